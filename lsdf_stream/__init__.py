@@ -1,0 +1,1 @@
+"""Least-squares distribution factors, learned from a stream of grid snapshots."""

@@ -1,0 +1,3 @@
+from lsdf_stream.cli.main import main
+
+main()

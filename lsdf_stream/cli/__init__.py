@@ -1,0 +1,1 @@
+"""The `lsdf-stream` command: one thin module for each subcommand."""

@@ -1,0 +1,1 @@
+"""The mathematics: snapshots, networks, running sums, estimators and factor sets."""

@@ -1,0 +1,17 @@
+"""Array types, and the lookup of ids that every alignment rests on."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Indices = NDArray[np.intp]
+Times = NDArray[np.datetime64]
+
+
+def positions(wanted: Iterable[str], among: Sequence[str]) -> Indices:
+    """Where each wanted id stands, or -1 where it is absent."""
+    index = {name: position for position, name in enumerate(among)}
+    return np.array([index.get(name, -1) for name in wanted], dtype=np.intp)

@@ -1,0 +1,1 @@
+"""The Kafka loop, the factor feed, metrics and HTTP."""

@@ -1,0 +1,1 @@
+"""Simulation, experiments and reports. Imports pandapower only when it is needed."""
