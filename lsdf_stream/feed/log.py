@@ -1,0 +1,91 @@
+"""The little that lsdf-stream needs of Kafka, so that an in-process log can stand in for it."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+from lsdf_stream.errors import LsdfError
+
+Headers = Sequence[tuple[str, bytes]]
+Positions = Mapping[int, int]
+"""For each partition, the offset of the next message to read."""
+
+
+class BrokerError(LsdfError):
+    """The broker cannot be reached, or refuses. Trying again later may succeed."""
+
+
+class Message(NamedTuple):
+    """A message to append. Without a partition, it goes where Kafka's Java client puts its key."""
+
+    topic: str
+    key: bytes | None
+    value: bytes | None
+    headers: Headers = ()
+    partition: int | None = None
+
+
+class Record(NamedTuple):
+    """A message that was read."""
+
+    partition: int
+    offset: int
+    key: bytes | None
+    value: bytes | None
+    headers: Headers = ()
+
+
+class Topic(NamedTuple):
+    """A topic's identity, which changes when it is recreated, and the offsets that it holds."""
+
+    id: str
+    starts: Positions
+    ends: Positions
+
+
+class Cursor(Protocol):
+    """Reads some partitions of one topic. Where a position is gone, it goes on from the oldest."""
+
+    def seek(self, positions: Positions) -> None:
+        """Read exactly these partitions from now on, from these offsets."""
+
+    def read(self, timeout: float) -> list[Record]:
+        """The next records, in order within each partition. Waits only if there are none."""
+
+    def lag(self, partition: int) -> int | None:
+        """How many messages are known to lie ahead. None before the broker has said."""
+
+    def position(self, partition: int) -> int: ...
+
+    def close(self) -> None: ...
+
+
+class Membership(Protocol):
+    """A place in a consumer group. It says which partitions are ours, and reads none of them."""
+
+    def partitions(self) -> frozenset[int] | None:
+        """Take part in any rebalance. None while the group has not settled."""
+
+    def commit(self, positions: Positions) -> bool:
+        """Store positions. True is the broker's word that these partitions are still ours."""
+
+    def committed(self, partition: int) -> int: ...
+
+    def close(self) -> None: ...
+
+
+class Log(Protocol):
+    """A connection. Every call of it and its parts ends in bounded time, or raises BrokerError."""
+
+    def describe(self, topic: str) -> Topic | None: ...
+
+    def create(self, topic: str, partitions: int, settings: Mapping[str, str]) -> None:
+        """Make the topic, unless it exists."""
+
+    def append(self, messages: Sequence[Message]) -> list[int]:
+        """Return the offsets once the broker has confirmed every message."""
+
+    def cursor(self, topic: str) -> Cursor: ...
+
+    def join(self, group: str, topic: str) -> Membership: ...
+
+    def close(self) -> None: ...

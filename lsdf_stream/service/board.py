@@ -1,0 +1,142 @@
+"""What the service shows of itself: the loop posts immutable views here, and any thread may read them."""
+
+import threading
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from lsdf_stream.engine.outcome import Event, Score, Status
+from lsdf_stream.model.factors import FactorSet
+
+SCORES_KEPT = 1000
+EVENTS_KEPT = 200
+# A turn of the loop may hold the first solve of a very large grid, so this is generous.
+STALL_SECONDS = 900.0
+
+
+@dataclass(frozen=True)
+class SolveTimes:
+    """How long the solves of this process took, in seconds."""
+
+    count: int = 0
+    total: float = 0.0
+    last: float | None = None
+
+    def plus(self, seconds: list[float]) -> "SolveTimes":
+        if not seconds:
+            return self
+        return SolveTimes(self.count + len(seconds), self.total + sum(seconds), seconds[-1])
+
+
+@dataclass(frozen=True)
+class GridView:
+    """One grid that this instance owns. Times are seconds since the epoch, by the wall clock.
+
+    Attributes:
+        status: None where the grid failed before it had a learner.
+        factors: the set to use now. None while there is too little data, and after an
+            invalidation or a failure.
+        invalidated: why the last set was withdrawn, until there is a new one.
+        failure: why this grid has stopped learning.
+        published_at: when `factors` was solved.
+        on_feed: the broker has confirmed `factors`, or their withdrawal.
+        snapshot_at: when the last snapshot arrived.
+        scores, events: the newest ones, oldest first.
+        event_counts: by kind, over the grid's whole life.
+        rejected: by reason: what the learner refused, and messages that never reached it.
+        unknown_tags: tag messages that the grid's tag map does not know.
+        lag: messages not yet read from the partitions that carry this grid.
+    """
+
+    name: str
+    status: Status | None = None
+    factors: FactorSet | None = None
+    invalidated: str | None = None
+    failure: str | None = None
+    published_at: float | None = None
+    on_feed: bool = True
+    snapshot_at: float | None = None
+    scores: tuple[Score, ...] = ()
+    events: tuple[Event, ...] = ()
+    event_counts: Mapping[str, int] = field(default_factory=dict)
+    solve_times: SolveTimes = SolveTimes()
+    rejected: Mapping[str, int] = field(default_factory=dict)
+    unknown_tags: int = 0
+    lag: int = 0
+    memory_bytes: int = 0
+
+
+@dataclass(frozen=True)
+class Health:
+    """The instance as a whole.
+
+    Attributes:
+        turned_at: when the loop last began a turn, by `time.monotonic`.
+        joined: this instance is a member of its consumer group. A standby owns no partition.
+        problems: a sentence for each part that is in trouble now: `broker` or `checkpoint`.
+        notices: the latest sentences on things that went wrong once and were worked around, such
+            as a corrupt checkpoint or positions lost to retention.
+        lag: unread messages in each partition that this instance owns.
+        publish_backlog: factor sets, events and dead letters that the broker has yet to confirm.
+        rejected: by reason, messages that belong to no known grid.
+        checkpoint_at: when a checkpoint was last written, by the wall clock.
+    """
+
+    turned_at: float = field(default_factory=time.monotonic)
+    stopped: bool = False
+    broker_reachable: bool = False
+    joined: bool = False
+    problems: Mapping[str, str] = field(default_factory=dict)
+    notices: tuple[str, ...] = ()
+    lag: Mapping[int, int] = field(default_factory=dict)
+    publish_backlog: int = 0
+    rejected: Mapping[str, int] = field(default_factory=dict)
+    dead_letters: int = 0
+    lost_messages: int = 0
+    broker_failures: int = 0
+    checkpoint_failures: int = 0
+    checkpoint_at: float | None = None
+
+    @property
+    def live(self) -> bool:
+        """The loop is turning. Only a restart helps where it is not."""
+        return not self.stopped and time.monotonic() - self.turned_at < STALL_SECONDS
+
+    @property
+    def ready(self) -> bool:
+        """Snapshots are being read, and what is learned from them is saved and published."""
+        return self.live and self.broker_reachable and self.joined and not self.problems
+
+
+class Board:
+    """Readers never wait for the loop: they get the views as last posted."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._grids: dict[str, GridView] = {}
+        self._health = Health()
+
+    def grids(self) -> Mapping[str, GridView]:
+        """Every grid that this instance owns, in order of name."""
+        with self._lock:
+            return dict(sorted(self._grids.items()))
+
+    def grid(self, name: str) -> GridView | None:
+        return self._grids.get(name)
+
+    def health(self) -> Health:
+        return self._health
+
+    def post(self, view: GridView) -> None:
+        with self._lock:
+            self._grids[view.name] = view
+
+    def remove(self, name: str) -> None:
+        with self._lock:
+            self._grids.pop(name, None)
+
+    def report(self, **changes: Any) -> None:
+        """Change these fields of the health."""
+        with self._lock:
+            self._health = replace(self._health, **changes)
