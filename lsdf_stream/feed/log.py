@@ -1,6 +1,7 @@
 """The little that lsdf-stream needs of Kafka, so that an in-process log can stand in for it."""
 
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from lsdf_stream.errors import LsdfError
@@ -8,6 +9,8 @@ from lsdf_stream.errors import LsdfError
 Headers = Sequence[tuple[str, bytes]]
 Positions = Mapping[int, int]
 """For each partition, the offset of the next message to read."""
+
+_PATIENCE_SECONDS = 30.0
 
 
 class BrokerError(LsdfError):
@@ -32,6 +35,7 @@ class Record(NamedTuple):
     key: bytes | None
     value: bytes | None
     headers: Headers = ()
+    sent_ms: int | None = None
 
 
 class Topic(NamedTuple):
@@ -51,8 +55,8 @@ class Cursor(Protocol):
     def read(self, timeout: float) -> list[Record]:
         """The next records, in order within each partition. Waits only if there are none."""
 
-    def lag(self, partition: int) -> int | None:
-        """How many messages are known to lie ahead. None before the broker has said."""
+    def pause(self, partitions: set[int]) -> None:
+        """Leave these partitions unread for now, and read all others."""
 
     def position(self, partition: int) -> int: ...
 
@@ -89,3 +93,14 @@ class Log(Protocol):
     def join(self, group: str, topic: str) -> Membership: ...
 
     def close(self) -> None: ...
+
+
+def read_until(cursor: Cursor, partition: int, end: int) -> Iterator[Record]:
+    """Read a cursor's one partition at least as far as `end`, or raise if the broker falls silent."""
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    while cursor.position(partition) < end:
+        if records := cursor.read(0.2):
+            yield from records
+            deadline = time.monotonic() + _PATIENCE_SECONDS
+        elif time.monotonic() > deadline:
+            raise BrokerError(f"Kafka has sent nothing for {_PATIENCE_SECONDS:.0f} s, though it holds more")

@@ -1,0 +1,138 @@
+"""A one-node Apache Kafka on loopback, obtained through Maven. Run this module to have one for yourself."""
+
+import argparse
+import fcntl
+import hashlib
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+POM = Path(__file__).with_name("kafka-pom.xml")
+CACHE = Path(__file__).parents[2] / ".cache"
+CLUSTER_ID = "bHNkZi1zdHJlYW0tdGVzdA"
+START_SECONDS = 180
+
+
+class KafkaUnavailableError(Exception):
+    """Kafka cannot be had on this machine. The message says what to do."""
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def kafka_jars():
+    """The folder of Kafka's jars, downloaded on first use."""
+    folder = CACHE / f"kafka-{hashlib.sha256(POM.read_bytes()).hexdigest()[:12]}"
+    if not shutil.which("java") or not (folder.is_dir() or shutil.which("mvn")):
+        raise KafkaUnavailableError(
+            "Kafka needs Java 17+ and Maven: `apt install default-jre-headless maven` or `brew install maven`"
+        )
+    CACHE.mkdir(exist_ok=True)
+    with (CACHE / "kafka.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not folder.is_dir():
+            partial = folder.with_suffix(".partial")
+            goal = ["dependency:copy-dependencies", "-DincludeScope=runtime", f"-DoutputDirectory={partial}"]
+            maven = subprocess.run(["mvn", "-B", "-q", "-f", POM, *goal], capture_output=True, text=True)
+            if maven.returncode:
+                raise KafkaUnavailableError(f"Maven could not download Kafka: {maven.stdout[:500]}")
+            partial.rename(folder)
+    return folder
+
+
+class Broker:
+    """Default limits throughout. Only the timers are short, so that tests need not wait.
+
+    `listeners` adds ports beside the plain one, by name and security protocol.
+    """
+
+    def __init__(self, folder, port=None, listeners=None, settings=None):
+        self.folder = Path(folder)
+        protocols = {"PLAINTEXT": "PLAINTEXT", **(listeners or {}), "CONTROLLER": "PLAINTEXT"}
+        self.ports = {name: free_port() for name in protocols} | ({"PLAINTEXT": port} if port else {})
+        self.address = self.address_of("PLAINTEXT")
+        self.process = None
+        properties = {
+            "process.roles": "broker,controller",
+            "node.id": 1,
+            "controller.quorum.voters": f"1@{self.address_of('CONTROLLER')}",
+            "controller.listener.names": "CONTROLLER",
+            "listeners": ",".join(f"{name}://{self.address_of(name)}" for name in protocols),
+            "listener.security.protocol.map": ",".join(map(":".join, protocols.items())),
+            "inter.broker.listener.name": "PLAINTEXT",
+            "log.dirs": self.folder / "data",
+            "offsets.topic.replication.factor": 1,
+            "offsets.topic.num.partitions": 1,
+            "transaction.state.log.replication.factor": 1,
+            "transaction.state.log.min.isr": 1,
+            "transaction.state.log.num.partitions": 1,
+            "group.initial.rebalance.delay.ms": 0,
+            "group.min.session.timeout.ms": 1000,
+            "broker.heartbeat.interval.ms": 500,
+            "broker.session.timeout.ms": 4000,
+            "log.cleaner.backoff.ms": 200,
+            "log.cleaner.dedupe.buffer.size": 8 << 20,
+            **(settings or {}),
+        }
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self.properties = self.folder / "server.properties"
+        self.properties.write_text("".join(f"{key}={value}\n" for key, value in properties.items()))
+        self.log = self.folder / "broker.log"
+
+    def address_of(self, listener):
+        return f"127.0.0.1:{self.ports[listener]}"
+
+    def _java(self, *arguments):
+        quick_and_small = ["-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
+        with self.log.open("a") as log:
+            command = ["java", *quick_and_small, "-cp", f"{kafka_jars()}/*", *arguments]
+            return subprocess.Popen(command, stdout=log, stderr=log, stdin=subprocess.DEVNULL)
+
+    def start(self):
+        if not (self.folder / "data").exists():
+            self._java("kafka.tools.StorageTool", "format", "-t", CLUSTER_ID, "-c", self.properties).wait()
+        starts = self.log.read_text().count("Kafka Server started")
+        self.process = self._java("kafka.Kafka", self.properties)
+        deadline = time.monotonic() + START_SECONDS
+        while self.log.read_text().count("Kafka Server started") == starts:
+            if self.process.poll() is not None or time.monotonic() > deadline:
+                self.kill()
+                raise KafkaUnavailableError(f"Kafka did not start:\n{self.log.read_text()[-2000:]}")
+            time.sleep(0.1)
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.kill()
+
+
+def main():
+    parser = argparse.ArgumentParser(description="Run Apache Kafka on loopback. Its data ends with it.")
+    parser.add_argument("--port", type=int, default=9092)
+    port = parser.parse_args().port
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with suppress(KeyboardInterrupt), tempfile.TemporaryDirectory() as folder, Broker(folder, port) as b:
+            print(f"Apache Kafka is listening on {b.address}. Ctrl-C stops it.", flush=True)
+            b.process.wait()
+    except KafkaUnavailableError as error:
+        sys.exit(str(error))
+
+
+if __name__ == "__main__":
+    main()
