@@ -1,0 +1,87 @@
+"""What a user may say about their feed or file, and what a reader tells them back."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from lsdf_stream.errors import InputError
+from lsdf_stream.formats.limits import DEFAULT_LIMITS, Limits
+from lsdf_stream.formats.times import DateOrder, find_zone
+
+DecimalMark = Literal[".", ","]
+
+_LONGEST_SECONDS = 1e10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Conventions:
+    """How readings are written and how they group into snapshots, in messages and files alike.
+
+    Attributes:
+        tag_field, time_field, value_field, quality_field: the names of JSON fields, where a dot
+            reaches into a nested object, or of columns.
+        timezone: the zone of times that name none. None means UTC.
+        date_order: how to read 01/02/2026.
+        window_seconds: readings within one window make a snapshot, stamped with the window's
+            start. With 0, those that share a timestamp do.
+        window_offset_seconds: windows start this long after whole multiples of their length.
+        hold_seconds: a reading also fills later windows that start at most this long after it.
+        good_quality: the quality codes that are good; all others make a value missing. If there
+            are none, the usual words are understood, and numeric codes are refused.
+        accept_substituted: whether the words for substituted and manually entered values are good.
+        missing_words: words that stand for a missing value, besides the usual ones.
+    """
+
+    tag_field: str = "tag"
+    time_field: str = "timestamp"
+    value_field: str = "value"
+    quality_field: str = "quality"
+    timezone: str | None = None
+    date_order: DateOrder | None = None
+    window_seconds: float = 0.0
+    window_offset_seconds: float = 0.0
+    hold_seconds: float = 0.0
+    good_quality: tuple[str | int | bool, ...] = ()
+    accept_substituted: bool = True
+    missing_words: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        find_zone(self.timezone)
+        for name, value in vars(self).items():
+            lowest = -_LONGEST_SECONDS if name == "window_offset_seconds" else 0
+            if name.endswith("_seconds") and value is not None and not lowest <= value <= _LONGEST_SECONDS:
+                raise InputError(f"{name} must be from {lowest:g} to {_LONGEST_SECONDS:g}, not {value}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableOptions(Conventions):
+    """What a file may leave open.
+
+    Attributes:
+        encoding: the code page of a file that is not Unicode.
+        decimal: the decimal mark, where no number in the file shows it.
+        sheet: which sheet of a workbook, where several hold a table.
+        only_grid: which grid, where the file holds several.
+        skip_repeated_hour: leave out local times that happen twice in autumn.
+        tag_map: the file that translates SCADA names, in a long table's tags or a wide table's header.
+    """
+
+    encoding: str | None = None
+    decimal: DecimalMark | None = None
+    sheet: str | None = None
+    only_grid: str | None = None
+    skip_repeated_hour: bool = False
+    tag_map: Path | None = None
+    limits: Limits = DEFAULT_LIMITS
+
+
+@dataclass
+class Notes:
+    """What a reader understood, by subject, and what the user should know that it left out or doubts."""
+
+    understood: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def warn(self, warning: str) -> None:
+        if warning not in self.warnings:
+            self.warnings.append(warning)

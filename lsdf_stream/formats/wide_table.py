@@ -1,0 +1,99 @@
+"""Tables with a row for each snapshot and a column for each quantity."""
+
+import re
+from collections.abc import Iterator
+from difflib import get_close_matches
+
+import numpy as np
+
+from lsdf_stream.errors import InputError, name_some
+from lsdf_stream.formats.limits import check_ids
+from lsdf_stream.formats.placing import placed
+from lsdf_stream.formats.sheets.numbers import NumberColumns
+from lsdf_stream.formats.sheets.opening import find_column
+from lsdf_stream.formats.sheets.sheet import Rows, Sheet
+from lsdf_stream.formats.sheets.time_column import TimeColumn
+from lsdf_stream.formats.table_source import NEEDS_ZONE, TableSource, check_statuses, time_columns
+from lsdf_stream.formats.tag_map import QUANTITIES
+from lsdf_stream.formats.text import NOT_UTF8, UNDECODED
+from lsdf_stream.formats.times import DAY, Micros, may_repeat
+from lsdf_stream.formats.translator import UNKNOWN
+from lsdf_stream.formats.words import squeeze
+from lsdf_stream.model.arrays import Flags, Floats
+from lsdf_stream.model.snapshots import Snapshots
+
+_UNIT = re.compile(r"[\[(]\s*[kg]?w\s*[\])]$", re.IGNORECASE)
+
+
+def read_wide(sheet: Sheet, source: TableSource) -> Iterator[Snapshots]:
+    translator, options = source.translator, source.options
+    source.notes.understood["layout"] = "wide: a row for each snapshot"
+    clock_columns, grid_column = time_columns(sheet, options), find_column(sheet, "grid")
+    with placed(sheet.place):
+        column_of = _columns_by_slot(sheet, source, {*clock_columns, grid_column})
+    label_column = None if translator.label_slot is None else column_of.pop(translator.label_slot, None)
+    slots = np.array(list(column_of))
+    statuses = np.isin(slots, list(translator.plain_switches))
+    numbers = NumberColumns(sheet, list(column_of.values()), options.decimal, options.missing_words)
+    clock = TimeColumn(sheet, clock_columns, None, options, source.notes)
+    night: dict[int, int] = {}
+    for rows in numbers.rows():
+        times, kept = clock.read(rows)
+        kept &= source.rows_of_grid(rows, grid_column)
+        values = numbers.read(rows, statuses=statuses)
+        check_statuses(values[:, statuses], rows.place)
+        if clock.assumed_utc:
+            _refuse_repeated_hour(night, rows, times, values, kept)
+        if not np.array_equal(slots, np.arange(len(translator.tags))):
+            values, given = np.full((len(rows), len(translator.tags)), np.nan), values
+            values[:, slots] = given
+        labels = [] if label_column is None else [label or None for label in rows.texts(label_column)]
+        check_ids(filter(None, labels), options.limits, "the topology label")
+        block = translator.snapshots(times.astype("datetime64[us]"), values, labels)
+        source.progress(rows.done)
+        yield block if kept.all() else block[kept]
+    source.note_numbers(numbers)
+
+
+def _columns_by_slot(sheet: Sheet, source: TableSource, taken: set[int | None]) -> dict[int, int]:
+    column_of: dict[int, int] = {}
+    unused = []
+    for column, name in enumerate(sheet.header):
+        if column in taken:
+            continue
+        slot = source.translator.slot(name)
+        if UNDECODED in name and (slot >= 0 or source.options.tag_map):
+            raise InputError(f"{name!r} {NOT_UTF8}")
+        if slot in column_of:
+            raise InputError(f"the column {name!r} stands twice")
+        if slot >= 0:
+            column_of[slot] = column
+        elif slot == UNKNOWN:
+            _refuse_misspelling(name)
+            unused.append(name or f"(column {column + 1}, unnamed)")
+    source.warn_of_unused(unused, "columns")
+    source.warn_of_absent_tags(column_of)
+    if not source.options.tag_map and (with_unit := [name for name in sheet.header if _UNIT.search(name)]):
+        raise InputError(
+            f"values must be in MW, unlike {name_some(with_unit, 3)}; a tag map can convert them"
+        )
+    return column_of
+
+
+def _refuse_misspelling(name: str) -> None:
+    word, slash, _ = name.partition("/")
+    close = get_close_matches(squeeze(word), QUANTITIES, 1, 0.8) if slash else []
+    if close and close[0] != squeeze(word):
+        raise InputError(f"the column {name!r} is unknown; should it begin with {QUANTITIES[close[0]]}/ ?")
+
+
+def _refuse_repeated_hour(
+    night: dict[int, int], rows: Rows, times: Micros, values: Floats, kept: Flags
+) -> None:
+    """Taken as UTC, the second pass of the hour would look like resent rows, and be dropped."""
+    for row in np.flatnonzero(may_repeat(times) & kept).tolist():
+        time, content = int(times[row]), hash(values[row].tobytes())
+        if night and next(iter(night)) // DAY != time // DAY:
+            night.clear()
+        if night.setdefault(time, content) != content:
+            raise InputError(f"this time {NEEDS_ZONE}", place=rows.place(row))
