@@ -1,0 +1,118 @@
+// Errors over snapshot time. The scale is logarithmic, since the two models are often decades apart.
+
+import { byId, figure, show, svg, utc, words } from "./dom.js";
+
+const MARGIN = { left: 48, right: 8, top: 20, bottom: 22 };
+const FLOOR_MW = 1e-6;
+const MINUTE = 60_000;
+const DAY = 1440 * MINUTE;
+const STEPS = [1 / 60, 1 / 12, 0.25, 1, 5, 15, 60, 180, 360, 720, 1440].map((minutes) => minutes * MINUTE);
+const LEGEND = "Time is the snapshots' own, in UTC. Ticks on the axis are solves.";
+
+let pointerX = null;
+let latest = null;
+
+const scale = (low, high, start, end) => (value) => start + ((value - low) / (high - low || 1)) * (end - start);
+const decades = (mw) => Math.log10(Math.max(mw, FLOOR_MW));
+const label = (x, y, anchor, text) => svg("text", { x, y, "text-anchor": anchor }, text);
+const upright = (x, y1, y2, kind = "") => svg("line", { x1: x, x2: x, y1, y2, class: kind });
+
+function errorAxis(low, high, y, right) {
+  return Array.from({ length: high - low + 1 }, (_, k) => low + k).flatMap((power) => [
+    svg("line", { x1: MARGIN.left, x2: right, y1: y(power), y2: y(power), class: "rule" }),
+    label(MARGIN.left - 7, y(power) + 4, "end", Math.abs(power) > 4 ? `1e${power}` : `${Number(`1e${power}`)}`),
+  ]);
+}
+
+function timeAxis(first, last, x, width, bottom) {
+  const least = (last - first) / (width / 110);
+  const step = STEPS.find((size) => size >= least) ?? DAY * Math.ceil(least / DAY);
+  const labels = [];
+  for (let tick = Math.ceil(first / step) * step; tick <= last; tick += step) {
+    const { day, time } = utc(tick);
+    labels.push(label(x(tick), bottom + 16, "middle", tick % DAY ? time.slice(0, step < MINUTE ? 8 : 5) : day));
+  }
+  return labels;
+}
+
+function curve(points, series, x, y) {
+  let drawing = false;
+  const moves = points.map((point) => {
+    const joined = drawing;
+    drawing = point[series] !== null;
+    if (!drawing) return "";
+    const place = `${x(point.time).toFixed(1)},${y(decades(point[series])).toFixed(1)}`;
+    return joined ? `L${place}` : `M${place}h0`;
+  });
+  return svg("path", { d: moves.join(""), class: series });
+}
+
+function eventMarks(events, x, right, bottom) {
+  let labelled = -Infinity;
+  return events.map((event) => {
+    const at = x(Date.parse(event.timestamp));
+    if (event.kind === "solve") return upright(at, bottom, bottom - 5, "solve");
+    const mark = svg("g", { class: "event" }, svg("title", {}, event.message), upright(at, MARGIN.top - 4, bottom));
+    if (at - labelled > 110) {
+      mark.append(label(Math.min(at, right - 45), MARGIN.top - 8, "middle", words(event.kind)));
+      labelled = at;
+    }
+    return mark;
+  });
+}
+
+function cursor(points, x, bottom) {
+  if (pointerX === null) return [];
+  const distance = (point) => Math.abs(x(point.time) - pointerX);
+  const point = points.reduce((nearest, other) => (distance(other) < distance(nearest) ? other : nearest));
+  const { day, time } = utc(point.time);
+  show("readout", `${day} ${time} UTC · LSDF ${figure(point.lsdf)} MW · DC PTDF ${figure(point.ptdf)} MW`);
+  return [upright(x(point.time), MARGIN.top, bottom, "cursor")];
+}
+
+function redraw() {
+  if (!latest) return;
+  const statistic = byId("statistic").value;
+  const { width, height } = byId("chart").getBoundingClientRect();
+  const points = latest.errors
+    .map((score) => ({ time: Date.parse(score.timestamp), lsdf: score[statistic], ptdf: score[`ptdf_${statistic}`] }))
+    .sort((one, other) => one.time - other.time);
+  const values = points.flatMap(({ lsdf, ptdf }) => [lsdf, ptdf]).filter((mw) => mw !== null).map(decades);
+  byId("ptdf-key").hidden = points.every(({ ptdf }) => ptdf === null);
+  show("readout", values.length ? LEGEND : "");
+  if (!values.length || !width) {
+    show("chart", label(width / 2, height / 2, "middle", "Errors appear once there are factors to score."));
+    return;
+  }
+  const [right, bottom] = [width - MARGIN.right, height - MARGIN.bottom];
+  const [first, last] = [points[0].time, points.at(-1).time];
+  const low = Math.floor(Math.min(...values));
+  const high = Math.max(low + 1, Math.ceil(Math.max(...values)));
+  const x = scale(first, last, MARGIN.left, right);
+  const y = scale(low, high, bottom, MARGIN.top);
+  const events = latest.events.filter(({ timestamp }) => first <= Date.parse(timestamp) && Date.parse(timestamp) <= last);
+  show(
+    "chart",
+    ...errorAxis(low, high, y, right),
+    ...timeAxis(first, last, x, width, bottom),
+    ...eventMarks(events, x, right, bottom),
+    curve(points, "ptdf", x, y),
+    curve(points, "lsdf", x, y),
+    ...cursor(points, x, bottom),
+  );
+}
+
+export function drawChart(errors, events) {
+  latest = { errors, events };
+  redraw();
+}
+
+function pointAt(x) {
+  pointerX = x;
+  redraw();
+}
+
+byId("statistic").addEventListener("change", redraw);
+byId("chart").addEventListener("pointermove", (event) => pointAt(event.clientX - byId("chart").getBoundingClientRect().x));
+byId("chart").addEventListener("pointerleave", () => pointAt(null));
+window.addEventListener("resize", redraw);

@@ -1,0 +1,161 @@
+// Polls the API and draws what it says. The verdicts are the service's; the page only adds "unknown".
+
+import { Refusal, gridPath, hasToken, json, keepToken } from "./api.js";
+import { drawChart } from "./chart.js";
+import { ago, byId, figure, html, show, utc, words } from "./dom.js";
+import { offerFactors } from "./factors.js";
+
+const POLL_MS = 1000;
+const HEADLINES = {
+  trusted: "The factors can be trusted",
+  caution: "Use the factors with care",
+  untrusted: "Do not use the factors",
+  warming_up: "Warming up: no usable factors yet",
+  unknown: "Unknown: the service does not answer",
+};
+const STATISTICS = { mean: "Mean", rms: "RMS", max: "Worst branch", loss: "Total losses" };
+
+let lastAnswer = null;
+let newestPoll = 0;
+let timer;
+
+const chosenGrid = () => new URLSearchParams(location.hash.slice(1)).get("grid");
+const item = (...cells) => html("li", {}, ...cells);
+const text = (content) => html("span", {}, content);
+
+function showOnly(...ids) {
+  for (const id of ["sign-in", "empty", "grids", "grid"]) byId(id).hidden = !ids.includes(id);
+}
+
+function showBanner(id, message) {
+  byId(id).hidden = !message;
+  show(id, message);
+}
+
+function showGrids(grids, chosen) {
+  const link = ({ grid, verdict }) =>
+    html(
+      "a",
+      {
+        href: `#${new URLSearchParams({ grid })}`,
+        "data-state": verdict.state,
+        "aria-current": grid === chosen,
+      },
+      html("strong", {}, grid),
+      text(HEADLINES[verdict.state]),
+      html("small", { class: "quiet" }, verdict.reasons[0] ?? ""),
+    );
+  show("grids", ...grids.map(link));
+}
+
+function showVerdict({ state, reasons }) {
+  byId("verdict").dataset.state = state;
+  show("headline", HEADLINES[state]);
+  show("reasons", ...reasons.map((reason) => item(reason)));
+  document.title = `${HEADLINES[state]} · lsdf-stream`;
+}
+
+function showFacts(status) {
+  const { factors } = status;
+  const facts = {
+    "Factor set": factors ? `${factors.version}, ${factors.quality}` : "none",
+    Solved: ago(status.factors_age_seconds),
+    Method: status.method,
+    Snapshots: `${status.snapshots_in_topology.toLocaleString("en")} in this topology`,
+    "Last learned": ago(status.idle_seconds),
+    "Open branches": status.open_branches.join(", ") || "none known",
+  };
+  const fact = ([name, value]) => html("div", {}, html("dt", {}, name), html("dd", { title: value }, value));
+  show("facts", ...Object.entries(facts).map(fact));
+}
+
+function showErrors({ recent, worst_branches: worst, suspect_meters: meters }) {
+  const cell = (key) => html("td", {}, figure(recent?.[key]));
+  const line = ([key, name]) => html("tr", {}, html("th", {}, name), cell(key), cell(`ptdf_${key}`));
+  show("recent-errors", ...Object.entries(STATISTICS).map(line));
+  const bar = (mw) => {
+    const node = html("span", { class: "bar" });
+    node.style.width = `${(100 * mw) / (worst[0].error || 1)}%`;
+    return node;
+  };
+  show("branches", ...worst.map(({ branch, error }) => item(text(branch), bar(error), text(figure(error)))));
+  show("meters", ...Object.entries(meters).map(([meter, fault]) => item(text(meter), text(words(fault)))));
+}
+
+function showEvents(events) {
+  // Routine solves would bury everything else, and the chart already marks them.
+  const lastSolve = events.findLast(({ kind }) => kind === "solve");
+  const line = ({ kind, timestamp, message }) => {
+    const { day, time } = utc(timestamp);
+    const said = html("span", { class: kind === "solve" ? "" : "notable" }, message);
+    return item(html("time", { datetime: timestamp }, `${day.slice(5)} ${time.slice(0, 5)}`), said);
+  };
+  show("events", ...events.filter((event) => event.kind !== "solve" || event === lastSolve).reverse().map(line));
+}
+
+async function read() {
+  const [health, { grids }] = await Promise.all([json("v1/health"), json("v1/grids")]);
+  const status = grids.find(({ grid }) => grid === chosenGrid()) ?? grids[0];
+  if (!status) return { health, grids };
+  const [{ errors }, { events }] = await Promise.all(["errors", "events"].map((route) => json(gridPath(status.grid, route))));
+  return { health, grids, status, errors, events };
+}
+
+function showAnswer({ health, grids, status, errors, events }) {
+  lastAnswer = Date.now();
+  document.body.classList.remove("disconnected");
+  show("connection", `Live · ${utc(lastAnswer).time} UTC`);
+  showBanner("disconnected", "");
+  showBanner("problems", health.problems.join(" "));
+  if (!status) {
+    document.title = "lsdf-stream";
+    return showOnly("empty");
+  }
+  showOnly("grid", grids.length > 1 && "grids");
+  showGrids(grids, status.grid);
+  show("grid-name", `${status.grid} · ${status.buses} buses · ${status.rows} metered branch ends`);
+  showVerdict(status.verdict);
+  showFacts(status);
+  showErrors(status);
+  showEvents(events);
+  drawChart(errors, events);
+  offerFactors(status);
+}
+
+function showFailure(error) {
+  if (error instanceof Refusal && error.status === 401) {
+    show("connection", "Signed out");
+    for (const id of ["disconnected", "problems"]) showBanner(id, "");
+    byId("token-refused").hidden = !hasToken();
+    document.title = "lsdf-stream";
+    return showOnly("sign-in");
+  }
+  const since = lastAnswer ? ` What is shown dates from ${utc(lastAnswer).time} UTC.` : "";
+  document.body.classList.add("disconnected");
+  show("connection", "Disconnected");
+  showBanner("disconnected", `No answer from the service.${since} Trying again.`);
+  showBanner("problems", "");
+  // An old "trusted" must never stay on the screen.
+  showVerdict({ state: "unknown", reasons: [error.message] });
+  byId("grids").hidden = true;
+}
+
+async function poll() {
+  clearTimeout(timer);
+  const mine = ++newestPoll;
+  try {
+    const answer = await read();
+    if (mine === newestPoll) showAnswer(answer);
+  } catch (error) {
+    if (mine === newestPoll) showFailure(error);
+  }
+  if (mine === newestPoll) timer = setTimeout(poll, POLL_MS);
+}
+
+byId("sign-in").addEventListener("submit", (event) => {
+  event.preventDefault();
+  keepToken(byId("token").value.trim());
+  poll();
+});
+window.addEventListener("hashchange", poll);
+poll();

@@ -1,0 +1,107 @@
+"""Whether a grid's factors can be trusted now, and if not, why. The page, API and metrics share it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from lsdf_stream.engine.outcome import Score
+from lsdf_stream.model.factors import FactorSet
+from lsdf_stream.service.board import GridView, Health
+
+State = Literal["trusted", "caution", "untrusted", "warming_up"]
+
+# A feed is silent once it has missed this many snapshots, and at least this many seconds.
+MISSED_SNAPSHOTS = 3
+SILENT_SECONDS = 600.0
+LAG_MESSAGES = 1000
+# On a lossless feed the DC PTDF is exact, and trailing it by a few kilowatts is no fault.
+NEGLIGIBLE_MW = 0.01
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`reasons` are sentences, the gravest first."""
+
+    state: State
+    reasons: tuple[str, ...]
+
+
+def judge(view: GridView, health: Health, now: float) -> Verdict:
+    faults = tuple(_faults(view, health, now))
+    doubts = tuple(_doubts(view, health))
+    if faults:
+        return Verdict("untrusted", faults + doubts)
+    if view.factors is None or view.factors.quality == "insufficient":
+        learned = view.status.snapshots_in_topology if view.status else 0
+        return Verdict("warming_up", (f"Too few snapshots of this topology so far: {learned:,}.", *doubts))
+    if doubts:
+        return Verdict("caution", doubts)
+    return Verdict("trusted", tuple(_grounds(view, view.factors)))
+
+
+def idle_seconds(view: GridView, now: float) -> float | None:
+    """How long ago a snapshot was last learned, as far as this process knows."""
+    return seconds_since(view.snapshot_at or view.published_at, now)
+
+
+def seconds_since(then: float | None, now: float) -> float | None:
+    return None if then is None else max(0.0, now - then)
+
+
+def mean_bound(factors: FactorSet) -> float | None:
+    """The mean of the rows' 99% bounds, where they have one."""
+    known = factors.bounds[np.isfinite(factors.bounds)]
+    return float(known.mean()) if len(known) else None
+
+
+def _faults(view: GridView, health: Health, now: float) -> Iterator[str]:
+    if view.failure:
+        yield f"Learning has stopped: {_sentence(view.failure)}"
+    elif view.factors is None and view.invalidated:
+        yield f"The last set was withdrawn: {_sentence(view.invalidated)}"
+    if not health.live:
+        yield "The service's loop has stopped, so a switching would go unseen."
+    idle = idle_seconds(view, now)
+    if view.factors and idle and idle > max(SILENT_SECONDS, MISSED_SNAPSHOTS * _spacing(view.scores)):
+        yield f"Nothing has been learned for {idle / 60:,.0f} minutes, so a switching would go unseen."
+    recent = view.status and view.status.recent
+    bound = view.factors and mean_bound(view.factors)
+    if recent and bound is not None and recent.mean > bound + NEGLIGIBLE_MW:
+        yield f"The recent mean error, {recent.mean:.3g} MW, exceeds the set's 99% bound of {bound:.3g} MW."
+
+
+def _doubts(view: GridView, health: Health) -> Iterator[str]:
+    if not health.broker_reachable:
+        yield "The broker cannot be reached, so no snapshot comes in and the feed is not updated."
+    if view.lag > LAG_MESSAGES:
+        yield f"The service is {view.lag:,} messages behind, so the factors describe the past."
+    if view.factors and view.factors.quality == "provisional":
+        yield "The set is provisional: too few snapshots of this topology have confirmed it."
+    if view.status is None:
+        return
+    if view.factors and view.status.held:
+        yield f"Snapshots held back until it is clear whether the grid has changed: {view.status.held}."
+    recent = view.status.recent
+    if view.factors and recent and recent.mean > recent.ptdf_mean + NEGLIGIBLE_MW:
+        yield f"The DC PTDF has lately done better: {recent.ptdf_mean:.3g} MW against {recent.mean:.3g} MW."
+    yield from map(_sentence, view.status.warnings)
+
+
+def _grounds(view: GridView, factors: FactorSet) -> Iterator[str]:
+    recent = view.status and view.status.recent
+    error = f", and miss recent flows by {recent.mean:.3g} MW on average" if recent else ""
+    yield f"They rest on {factors.snapshots:,} snapshots of this topology{error}."
+    if factors.method == "plain":
+        yield "The plain method answers a transfer only where the data supports it."
+
+
+def _spacing(scores: tuple[Score, ...]) -> float:
+    """The usual seconds between snapshots, by their own timestamps."""
+    times = np.array([score.timestamp for score in scores[-20:]], dtype="datetime64[us]")
+    return float(np.median(np.diff(times) / np.timedelta64(1, "s"))) if len(times) > 1 else 0.0
+
+
+def _sentence(text: str) -> str:
+    return text.rstrip(".") + "."
