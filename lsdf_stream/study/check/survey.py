@@ -1,0 +1,148 @@
+"""One pass over snapshots that keeps only tallies and an evenly spread sample."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lsdf_stream.model.arrays import Floats
+from lsdf_stream.model.rows import INJECTION
+from lsdf_stream.model.snapshots import Snapshots
+
+_SAMPLE_VALUES = 4 << 20
+_SAMPLE_INJECTIONS = 16 << 20
+_DISTINCT_STEPS = 10_000
+
+_METER = np.dtype(
+    [
+        ("present", "i8"),
+        ("last", "f8"),
+        ("changes", "i8"),
+        ("run", "i8"),
+        ("longest", "i8"),
+        ("until", "M8[us]"),
+    ]
+)
+
+
+class Meters:
+    """For each measured column: its values, its changes, and its longest run of one value other than 0."""
+
+    def __init__(self) -> None:
+        self.columns: dict[str, int] = {}
+        self.tallies = np.zeros(0, _METER)
+
+    def add(self, block: Snapshots) -> None:
+        names = [*(INJECTION + bus for bus in block.buses), *block.rows]
+        columns = [self.columns.setdefault(name, len(self.columns)) for name in names]
+        fresh = np.zeros(len(self.columns) - len(self.tallies), _METER)
+        fresh["last"] = np.nan
+        self.tallies = np.concatenate([self.tallies, fresh])
+        self.tallies[columns] = _advance(self.tallies[columns], block)
+
+
+def _advance(tallies: NDArray[np.void], block: Snapshots) -> NDArray[np.void]:
+    values = np.hstack([block.injections, block.flows])
+    present = ~np.isnan(values)
+    # A missing value neither ends a run nor lengthens it.
+    known = np.vstack([tallies["last"], values])
+    sources = np.where(np.isnan(known), 0, np.arange(len(known))[:, None])
+    known = np.take_along_axis(known, np.maximum.accumulate(sources), axis=0)
+    changed = present & (values != known[:-1])
+    seen = np.cumsum(present, axis=0)
+    runs = seen - np.maximum.accumulate(np.where(changed, seen - 1, -tallies["run"]))
+    counted = np.where(known[1:] != 0, runs, 0)
+    longer = counted.max(axis=0) > tallies["longest"]
+    tallies["until"][longer] = block.timestamps[counted.argmax(axis=0)][longer]
+    tallies["longest"][longer] = counted.max(axis=0)[longer]
+    tallies["changes"] += (changed & ~np.isnan(known[:-1])).sum(axis=0)
+    tallies["present"] += seen[-1]
+    tallies["last"], tallies["run"] = known[-1], runs[-1]
+    return tallies
+
+
+class Sample:
+    """Every snapshot while they fit in `most_values`, then every second one, every fourth, and so on."""
+
+    def __init__(self, most_values: int) -> None:
+        self._most_values = most_values
+        self._blocks: list[Snapshots] = []
+        self._values = 0
+        self._seen = 0
+        self._step = 1
+
+    def add(self, block: Snapshots) -> None:
+        self._blocks.append(block[np.arange(-self._seen % self._step, len(block), self._step)])
+        self._values += _size(self._blocks[-1])
+        self._seen += len(block)
+        while self._values > self._most_values:
+            kept = self.snapshots()
+            self._blocks = [kept[np.arange(0, len(kept), 2)]]
+            self._values, self._step = _size(self._blocks[0]), 2 * self._step
+
+    def snapshots(self) -> Snapshots:
+        self._blocks = [Snapshots.join(self._blocks)]
+        return self._blocks[0]
+
+
+def _size(block: Snapshots) -> int:
+    return block.injections.size + block.flows.size + block.closed.size
+
+
+class Survey:
+    """
+    Attributes:
+        steps: how often each interval, in milliseconds, stands between two snapshots.
+        longest_step: its length, and the time at which it began.
+        stretches: the lengths of the runs between announced switchings.
+    """
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.first = self.last = np.datetime64("NaT", "us")
+        self.steps: Counter[int] = Counter()
+        self.longest_step = (0, self.first)
+        self.stretches = [0]
+        self.meters = Meters()
+        self.sample = Sample(_SAMPLE_VALUES)
+        self.injection_sample = Sample(_SAMPLE_INJECTIONS)
+        self._statuses: dict[str, float] = {}
+        self._label: str | None = None
+
+    def add(self, block: Snapshots) -> None:
+        self._add_times(block)
+        self._add_switchings(block)
+        self.count += len(block)
+        self.meters.add(block)
+        self.sample.add(block)
+        self.injection_sample.add(replace(block, rows=(), flows=block.flows[:, :0], switches=()))
+
+    def _add_times(self, block: Snapshots) -> None:
+        times = np.concatenate([[self.last], block.timestamps]) if self.count else block.timestamps
+        newest = np.maximum.accumulate(times)
+        self.first, self.last = np.fmin(self.first, times.min()), newest[-1]
+        steps = np.diff(newest).astype("timedelta64[ms]").astype(np.int64)
+        if len(steps) and steps.max() > self.longest_step[0]:
+            self.longest_step = int(steps.max()), newest[steps.argmax()]
+        if len(self.steps) > _DISTINCT_STEPS:
+            steps -= steps % 10 ** np.maximum(np.log10(np.maximum(steps, 1)).astype(np.int64) - 2, 0)
+        self.steps.update(steps[steps > 0].tolist())
+
+    def _add_switchings(self, block: Snapshots) -> None:
+        statuses = np.array([self._statuses.get(name, np.nan) for name in block.switches])
+        for closed, label in zip(block.closed, block.topologies, strict=True):
+            relabelled = None not in (label, self._label) and label != self._label
+            if relabelled or (len(closed) and (closed + statuses == 1).any()):
+                self.stretches.append(0)
+            self.stretches[-1] += 1
+            self._label = label or self._label
+            np.copyto(statuses, closed, where=~np.isnan(closed))
+        self._statuses.update(zip(block.switches, statuses.tolist(), strict=True))
+
+
+def measured(ids: Sequence[str], values: Floats) -> tuple[tuple[str, ...], Floats]:
+    """The ids that have some value, and their columns."""
+    columns = np.flatnonzero(~np.isnan(values).all(axis=0))
+    return tuple(ids[column] for column in columns.tolist()), values[:, columns]
