@@ -67,6 +67,12 @@ class DcModel:
             angles[self._free] = self._factorised.solve(balanced[self._free])
         return np.asarray(self._angles_to_flows @ angles)
 
+    def splits_without(self, branch: int) -> bool:
+        """Whether this branch is the only path between its ends."""
+        rest = self.closed & (np.arange(len(self.closed)) != branch)
+        island = _components(self.node_count, self.from_node[rest], self.to_node[rest])
+        return bool(island[self.from_node[branch]] != island[self.to_node[branch]])
+
     @cached_property
     def shift_flows(self) -> Floats:
         """The MW that fixed phase shifts drive round loops when nothing is injected."""

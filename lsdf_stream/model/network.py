@@ -1,7 +1,7 @@
 """A grid's branches and impedances, as far as the DC model needs them."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import isfinite
@@ -75,3 +75,11 @@ class Network:
             for branch in self.branches
         )
         return replace(self, branches=branches)
+
+    def with_reactances(self, multiples: Mapping[str, float]) -> "Network":
+        """The same network with some reactances multiplied."""
+        branches = tuple(
+            replace(branch, x_pu=branch.x_pu * multiples[branch.id]) if branch.id in multiples else branch
+            for branch in self.branches
+        )
+        return replace(self, branches=branches) if multiples else self

@@ -1,0 +1,79 @@
+"""Turns one topology's factors into a prior for the next."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lsdf_stream.engine.grid import Grid
+from lsdf_stream.engine.layout import Layout
+from lsdf_stream.engine.topology import Heritage, Topology
+from lsdf_stream.model.arrays import Flags, Floats
+from lsdf_stream.model.linear import Linear
+
+
+def bequeath(grid: Grid, old: Topology, layout: Layout, dead: frozenset[str]) -> Heritage | None:
+    """The old factors in the new layout, corrected for the switching as far as a network tells how."""
+    expected = old.expected
+    if expected is None or (old.opening is not None and not old.heritage):
+        return None
+    buses, rows = len(layout.buses), len(layout.rows)
+    model = expected.model.padded(buses, rows)
+    sound_buses, sound_rows = np.arange(buses) < len(old.layout.buses), np.arange(rows) < len(old.layout.rows)
+    if old.heritage:
+        sound_rows[: len(old.layout.rows)] = old.heritage.sound_rows | (old.count > buses)
+    woken = layout.rows_of(old.dead - dead)
+    tripped = layout.rows_of(dead - old.dead)
+    before, after = grid.physics(old.layout, old.dead), grid.physics(layout, dead)
+    if before and after:
+        weight = before.loss_weight(expected.centre, expected.model(expected.centre))
+        was = before.prior(expected.centre, weight)
+        now = after.prior(np.pad(expected.centre, (0, buses - len(expected.centre))), weight)
+        model.factors[: len(was.offset), : len(expected.centre)] -= was.factors
+        model.offset[: len(was.offset)] -= was.offset
+        model.factors[:] += now.factors
+        model.offset[:] += now.offset
+        _silence(model, tripped & after.known_rows)
+        sound_buses |= after.known_buses
+        sound_rows |= after.known_rows
+        woken &= ~after.known_rows
+        tripped &= ~after.known_rows
+
+    def inherited(scatter: Floats) -> Floats:
+        return np.pad(scatter, (0, rows - len(scatter)), constant_values=np.median(scatter))
+
+    # An opening's tolerances are wide on purpose, and must not widen again with each step of a cascade.
+    young = old.heritage if old.opening is not None else None
+    return Heritage(
+        model,
+        sound_buses,
+        sound_rows & ~woken,
+        tripped,
+        expected.support and expected.support.padded(buses),
+        inherited(young.row_scatter if young else expected.scatter.rows),
+        inherited(young.pair_scatter if young else expected.scatter.pairs),
+        max(old.count, old.heritage.snapshots if old.heritage else 0),
+    )
+
+
+def with_measured_shares(heritage: Heritage, layout: Layout, injections: Floats, flows: Floats) -> Heritage:
+    """A trip is a rank-one change: `X_new = X + d x_k`, where x_k is the old row of the branch.
+
+    The shares d come from regressing the old model's residuals on the flow that it predicts for
+    the branch. Where that flow is lost in the noise, they shrink to zero.
+    """
+    one_end = np.flatnonzero(heritage.tripped & (np.arange(len(layout.rows)) > layout.other_end))
+    old = heritage.model
+    predicted = old(injections)
+    lost, residuals = predicted[:, one_end], flows - predicted
+    known = ~np.isnan(residuals)
+    noise = 4 * float(np.mean(heritage.row_scatter**2)) + 1e-12
+    gram = np.einsum("kr,ki,kj->rij", known, lost, lost) + len(lost) * noise * np.eye(len(one_end))
+    shares = np.linalg.solve(gram, (np.where(known, residuals, 0).T @ lost)[:, :, None])[:, :, 0]
+    model = Linear(old.factors + shares @ old.factors[one_end], old.offset + shares @ old.offset[one_end])
+    _silence(model, heritage.tripped)
+    return replace(heritage, model=model, tripped=np.zeros_like(heritage.tripped))
+
+
+def _silence(model: Linear, rows: Flags) -> None:
+    model.factors[rows] = 0
+    model.offset[rows] = 0

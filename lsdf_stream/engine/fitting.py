@@ -1,0 +1,114 @@
+"""Keeps a topology's screening model fitted, tuned and abreast of drift."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lsdf_stream.engine import drift
+from lsdf_stream.engine.expectation import Expectation, Scatter, measure_scatter
+from lsdf_stream.engine.grid import Grid
+from lsdf_stream.engine.topology import BLOCK, Topology
+from lsdf_stream.model.arrays import Floats
+from lsdf_stream.model.linear import Linear
+from lsdf_stream.model.ridge import Prior, RidgeFit, solve_ridge
+from lsdf_stream.model.sums import Sums
+
+# MW of error on a row for each MW of injections that the data has not shown.
+_UNSEEN_WITH_NETWORK = 0.15
+_UNSEEN_WITHOUT = 2.0
+
+
+def choose_prior(grid: Grid, topology: Topology, injections: Floats, flows: Floats) -> tuple[Prior, Floats]:
+    """The best knowledge from outside this topology's sums, with its offset, at an operating point."""
+    if heritage := topology.heritage:
+        return Prior(heritage.model.factors, heritage.sound_buses, heritage.sound_rows), heritage.model.offset
+    if physics := grid.physics(topology.layout, topology.dead):
+        tangent = physics.prior(injections, physics.loss_weight(injections, flows))
+        return Prior(tangent.factors, physics.known_buses, physics.known_rows), tangent.offset
+    return Prior.loose(np.zeros((len(flows), len(injections)))), np.zeros(len(flows))
+
+
+def fit_ridge(grid: Grid, topology: Topology, sums: Sums, noise: float, prior: Prior | None = None) -> RidgeFit:
+    prior = prior or choose_prior(grid, topology, sums.mean_injection, sums.mean_flow)[0]
+    return solve_ridge(sums, prior, noise)
+
+
+def expect(grid: Grid, topology: Topology, sums: Sums, fit: RidgeFit, scatter: Scatter) -> None:
+    """Make this fit the topology's screening model."""
+    inherited = topology.heritage and topology.heritage.support
+    topology.support, topology.fitted_at = fit.support, topology.count
+    topology.expected = Expectation(
+        Linear(fit.factors, fit.offset),
+        sums.mean_injection.copy(),
+        np.sqrt(sums.injection_variance),
+        sums.flow_rms,
+        scatter,
+        inherited if inherited and inherited.weight > sums.weight else fit.support,
+        unseen_error(grid, topology),
+    )
+    # A fit changes little until its data has grown by half, so the cost of refitting fades away.
+    topology.next_fit = topology.count + max(8, int(sums.weight) // 2)
+    topology.next_tuning = min(topology.next_fit, topology.count + BLOCK // 2)
+
+
+def unseen_error(grid: Grid, topology: Topology) -> float:
+    described = grid.physics(topology.layout, topology.dead) and not topology.identity.variant
+    return _UNSEEN_WITH_NETWORK if described else _UNSEEN_WITHOUT
+
+
+def refit(grid: Grid, topology: Topology, scatter: Scatter | None = None) -> None:
+    sums = topology.flush(grid.settings.forgetting)
+    if topology.heritage and topology.count >= _outgrown_at(grid, topology):
+        topology.heritage = None
+    scatter = scatter or _recent_scatter(topology)
+    expect(grid, topology, sums, fit_ridge(grid, topology, sums, scatter.noise), scatter)
+
+
+def tune(grid: Grid, topology: Topology) -> None:
+    """Follow the recent errors with the tolerances, and refit when that is due."""
+    assert topology.expected
+    topology.drift.retune(floor=1e-5 * topology.expected.typical)
+    if topology.count >= topology.next_fit:
+        refit(grid, topology)
+    else:
+        topology.expected = replace(topology.expected, scatter=_recent_scatter(topology))
+        topology.next_tuning = min(topology.next_fit, topology.count + BLOCK // 2)
+
+
+def follow_drift(grid: Grid, topology: Topology) -> None:
+    """Refit. Forget only if the past keeps the fit from following, as after a tap step."""
+    assert topology.expected
+    usual, error = topology.drift.usual or 0.0, float(topology.drift.errors.last(drift.RUN).mean())
+    scatter = topology.expected.scatter
+    refit(grid, topology, scatter)
+    left = topology.flows.last(drift.RUN) - topology.expected.model(topology.injections.last(drift.RUN))
+    bias = left.mean(axis=0)
+    # More noise is no reason to forget: only an error that keeps its direction is.
+    forgot = bool(np.abs(left).mean() > 2 * usual and bias @ bias > 0.5 * np.sum(left**2) / drift.RUN)
+    if forgot:
+        sums = topology.sums
+        sums.scale(min(1.0, max(32, sums.buses) / sums.weight))
+        # The old slopes are still the best guess. Moving the past by the step keeps them.
+        sums.mean_flow += bias
+        refit(grid, topology, scatter)
+    topology.next_fit = topology.next_tuning = topology.count + 4 * drift.RUN
+    topology.drift = drift.DriftWatch()
+    consequence = "older snapshots now count for less" if forgot else "nothing had to be forgotten"
+    message = f"The mean error rose to {error:.3g} MW from at most {usual:.3g}; {consequence}."
+    grid.report("drift", message, error_mw=error, usual_mw=usual, forgot=forgot)
+
+
+def _recent_scatter(topology: Topology) -> Scatter:
+    assert topology.expected
+    count = min(max(topology.count // 2, 16), len(topology.residuals))
+    recent = (window.last(count) for window in (topology.injections, topology.flows, topology.residuals))
+    new, old = measure_scatter(topology.layout, *recent), topology.expected.scatter
+    # A quiet spell must not leave the tolerances too tight for the hours after it.
+    return replace(new, rows=np.maximum(new.rows, 0.7 * old.rows), pairs=np.maximum(new.pairs, 0.7 * old.pairs))
+
+
+def _outgrown_at(grid: Grid, topology: Topology) -> int:
+    assert topology.heritage
+    buses = len(topology.layout.buses)
+    least = 32 if grid.method == "anchored" else 3 * buses
+    return max(least, min(topology.heritage.snapshots, 10 * buses))

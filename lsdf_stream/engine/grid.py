@@ -1,0 +1,127 @@
+"""One grid's whole state, and the surroundings in which the learner's steps work on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lsdf_stream.engine.layout import Layout
+from lsdf_stream.engine.meters import Meters
+from lsdf_stream.engine.outcome import Event, Outcome, Rejection
+from lsdf_stream.engine.settings import Settings
+from lsdf_stream.engine.timeline import Timeline
+from lsdf_stream.engine.topology import Topology
+from lsdf_stream.model.arrays import Flags, Floats
+from lsdf_stream.model.dc import DcModel
+from lsdf_stream.model.factors import Method
+from lsdf_stream.model.network import Network
+from lsdf_stream.model.physics import Physics
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One snapshot in the layout's order: injections, then flows."""
+
+    time: int
+    readings: Floats
+
+
+@dataclass(eq=False)
+class GridState:
+    """Everything that a checkpoint holds.
+
+    Attributes:
+        remembered: past topologies, the least recently used first.
+        held: snapshots that may be the first of a new topology.
+        refused: snapshots in a row that fitted nothing.
+        flagged_open, label: what the feed last said of the topology.
+        idlers: rows that have read exactly zero with their branch closed.
+        network_fits: False while the data contradicts the network as a whole.
+        reactances: corrections to the network that the data has established, as multiples.
+        warnings: standing doubts, by subject.
+    """
+
+    layout: Layout = field(default_factory=Layout)
+    timeline: Timeline = field(default_factory=Timeline)
+    meters: Meters = field(default_factory=Meters)
+    current: Topology | None = None
+    remembered: list[Topology] = field(default_factory=list)
+    held: list[Sample] = field(default_factory=list)
+    refused: int = 0
+    flagged_open: frozenset[str] = frozenset()
+    label: str | None = None
+    idlers: Flags = field(default_factory=lambda: np.zeros(0, dtype=bool))
+    network_fits: bool = True
+    reactances: dict[str, float] = field(default_factory=dict)
+    warnings: dict[str, str] = field(default_factory=dict)
+    variants: int = 0
+    changed_at: int | None = None
+    now: int = 0
+    newest: int | None = None
+    version: int = 0
+    published_version: int = 0
+    learned: int = 0
+    repaired_values: int = 0
+    resets: int = 0
+    rejected: dict[str, int] = field(default_factory=dict)
+    solves: dict[str, int] = field(default_factory=dict)
+
+
+class Grid:
+    """The state with its settings and network, and the outcome of the call in progress."""
+
+    def __init__(
+        self, name: str, settings: Settings, network: Network | None, timer: Callable[[], float] | None
+    ) -> None:
+        self.name, self.settings, self.network = name, settings, network
+        self.timer = timer or (lambda: 0.0)
+        self.state = GridState(flagged_open=network.open_branches if network else frozenset())
+        self.outcome = Outcome()
+        self.behind = False
+        self._physics: dict[tuple[Any, ...], Physics] = {}
+
+    @property
+    def method(self) -> Method:
+        """The method in force: `anchored` gives way when the data contradicts its network."""
+        usable = self.network is not None and self.state.network_fits
+        return "anchored" if usable and self.settings.method != "plain" else "plain"
+
+    def physics(self, layout: Layout, dead: frozenset[str]) -> Physics | None:
+        """The network as corrected by the data, unless there is none or it does not fit."""
+        return self._view(layout, dead, self.state.reactances) if self.state.network_fits else None
+
+    def baseline(self, layout: Layout, dead: frozenset[str]) -> Physics | None:
+        """The network as it was given."""
+        return self._view(layout, dead, {})
+
+    def report(self, kind: str, message: str, *, time: int | None = None, **details: Any) -> None:
+        stamp = as_time(self.state.now if time is None else time)
+        self.outcome.events.append(Event(kind, self.name, stamp, message, details))
+
+    def reject(self, time: int, reason: str, message: str) -> None:
+        self.state.rejected[reason] = self.state.rejected.get(reason, 0) + 1
+        self.outcome.rejections.append(Rejection(as_time(time), reason, message))
+
+    def warn(self, subject: str, message: str | None, **details: Any) -> None:
+        """Raise a standing doubt, once, or withdraw it with None."""
+        if message is None:
+            self.state.warnings.pop(subject, None)
+        elif self.state.warnings.get(subject) != message:
+            self.state.warnings[subject] = message
+            self.report("warning", message, subject=subject, **details)
+
+    def _view(self, layout: Layout, dead: frozenset[str], reactances: dict[str, float]) -> Physics | None:
+        if self.network is None:
+            return None
+        key = layout, dead, tuple(reactances.items())
+        if key not in self._physics:
+            if len(self._physics) >= 4:
+                del self._physics[next(iter(self._physics))]
+            network = self.network.with_open(dead).with_reactances(reactances)
+            self._physics[key] = Physics(DcModel(network), layout.buses, layout.rows)
+        return self._physics[key]
+
+
+def as_time(microseconds: int) -> np.datetime64:
+    return np.datetime64(microseconds, "us")

@@ -1,0 +1,118 @@
+"""Faults that are there from the first snapshot. No later change reveals them, so physics must."""
+
+import numpy as np
+
+from lsdf_stream.engine.expectation import typical_flow
+from lsdf_stream.engine.grid import Grid
+from lsdf_stream.engine.layout import Layout, in_natural_order
+from lsdf_stream.engine.meters import Fault
+from lsdf_stream.errors import name_some
+from lsdf_stream.model.arrays import Flags, Floats
+from lsdf_stream.model.outages import outage_shares
+from lsdf_stream.model.physics import Physics
+
+_MISFIT = 0.6  # of the flows: a DC model that misses by more describes some other grid
+ENOUGH = 5  # snapshots, for a median to outvote a bad one
+
+
+def inspect_feed(grid: Grid, layout: Layout, dead: frozenset[str], injections: Floats, flows: Floats) -> None:
+    """From a typical snapshot: say whether its signs, its ids and the network can be right."""
+    physics = grid.baseline(layout, dead)
+    grid.warn("sign", _sign_doubt(layout, physics, injections, flows))
+    if physics is None:
+        named = name_some(in_natural_order(layout.branches_of(_same_way(layout, np.nan_to_num(flows)))))
+        doubt = f"Both ends of branch {named} show power flowing the same way: one meter is reversed."
+        grid.warn("reversed", doubt if named else None)
+        return
+    grid.warn("ids", _unshared_ids(layout, physics, bool(grid.settings.monitored_branches)))
+    known = physics.known_rows & np.isfinite(flows)
+    middle = physics.midpoint_flows(injections, 0.0)[physics.branch]
+    # Sizes alone, since reversed flow meters are no fault of the network.
+    misfit = np.abs(np.abs(flows) - np.abs(middle))[known].sum() > _MISFIT * np.abs(flows[known]).sum()
+    fits = physics.known_buses.mean() > 0.5 and known.any() and not misfit and "sign" not in grid.state.warnings
+    grid.state.network_fits = bool(fits)
+    doubt = "The network does not explain the measured flows, so the factors rest on the data alone."
+    grid.warn("network", None if fits else doubt)
+
+
+def find_faults(layout: Layout, physics: Physics | None, table: Floats) -> dict[int, Fault]:
+    """Frozen and reversed meters, by position in a complete table of snapshots x meters."""
+    buses = len(layout.buses)
+    injections, flows = table[:, :buses], table[:, buses:]
+    level = np.median(flows, axis=0)
+    typical = typical_flow(np.abs(level))
+    # What each meter should read, going by the others.
+    implied = np.where(layout.paired, -flows[:, layout.other_end], np.nan)
+    witness = np.full_like(table, np.nan)
+    same_way = _same_way(layout, level)
+    if physics:
+        modelled = physics.dc_flows(physics.balanced(injections))
+        implied = np.where(physics.known_rows & (same_way | ~layout.paired), modelled, implied)
+        witness[:, :buses] = physics.implied_injections(flows)
+    else:
+        implied[:, same_way] = np.nan
+    witness[:, buses:] = implied
+
+    middle, size = np.median(witness, axis=0), np.abs(np.median(table, axis=0))
+    mirrored = (np.median(np.abs(table + witness), axis=0) < 0.15 * size) & (size > 0.2 * typical)
+    # A steady injection is common, and the sum of the flows round it is noisy.
+    least_movement = np.r_[np.full(buses, 0.04), np.full(len(level), 0.02)] * (size + typical)
+    frozen = (np.ptp(table, axis=0) == 0) & (np.median(np.abs(witness - middle), axis=0) > least_movement)
+    if physics and (frozen | mirrored)[buses:].any():
+        beside = physics.buses_beside((frozen | mirrored)[buses:])
+        frozen[:buses] &= ~beside
+        mirrored[:buses] &= ~beside
+    return {**_named(frozen, "frozen"), **_named(mirrored, "reversed")}
+
+
+def unreported_outages(
+    physics: Physics, silent: Flags, injections: Floats, flows: Floats
+) -> frozenset[str]:
+    """Of the branches that read zero, those whose neighbours carry what the network gives to them."""
+    middle = physics.midpoint_flows(injections, 1.0)
+    others = physics.known_rows & ~silent & np.isfinite(flows)
+    surplus = (flows - physics.sign * middle[physics.branch])[others]
+    out = set()
+    for branch in np.unique(physics.branch[silent & physics.known_rows]).tolist():
+        if physics.dc.closed[branch] and (shares := outage_shares(physics.dc, branch)) is not None:
+            taken = (physics.sign * shares[physics.branch])[others] * middle[branch]
+            if surplus @ taken > 0.5 * (taken @ taken) > 1e-12:
+                out.add(physics.dc.branch_ids[branch])
+    return frozenset(out)
+
+
+def _same_way(layout: Layout, flows: Floats) -> Flags:
+    alike = np.abs(flows - flows[layout.other_end]) < 0.2 * np.abs(flows)
+    return np.asarray(layout.paired & alike & (np.abs(flows) > 0.2 * typical_flow(np.abs(flows))))
+
+
+def _named(meters: Flags, fault: Fault) -> dict[int, Fault]:
+    return dict.fromkeys(np.flatnonzero(meters).tolist(), fault)
+
+
+def _sign_doubt(layout: Layout, physics: Physics | None, injections: Floats, flows: Floats) -> str | None:
+    total, turnover = injections.sum(), np.abs(injections).sum()
+    if len(injections) > 2 and total > 0.9 * turnover > 0:
+        return "Nearly every injection is positive: loads must be negative."
+    losses = np.nansum(layout.pair_sums(flows)) / 2
+    backwards = losses > 0.002 * turnover and abs(total + losses) < 0.3 * losses
+    if not layout.paired.any():
+        backwards = -0.03 * turnover < total < -0.004 * turnover and len(flows) >= len(injections)
+    if physics:
+        agreement = physics.midpoint_flows(injections, 0.0)[physics.branch] * physics.sign * np.nan_to_num(flows)
+        backwards = agreement.sum() < -0.5 * np.abs(agreement).sum()
+    return "The feed seems to count load as positive: injections must be generation minus load." if backwards else None
+
+
+def _unshared_ids(layout: Layout, physics: Physics, monitoring: bool) -> str | None:
+    network = physics.dc.network
+    feed_buses, feed_branches = set(layout.buses), set(layout.branches)
+    groups = {
+        "buses that the network lacks": feed_buses.difference(network.buses),
+        "branches that the network lacks": feed_branches.difference(physics.dc.branch_ids),
+        "buses that the feed lacks, taken as zero": set(network.buses) - feed_buses - set(network.internal_buses),
+    }
+    if not monitoring:
+        groups["branches that the feed lacks"] = set(physics.dc.branch_ids) - feed_branches - network.open_branches
+    parts = [f"{title}: {name_some(in_natural_order(ids))}" for title, ids in groups.items() if ids]
+    return f"The feed and the network differ in their ids; {'; '.join(parts)}." if parts else None

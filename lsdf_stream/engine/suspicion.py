@@ -1,0 +1,239 @@
+"""Snapshots that do not fit at first sight: mend them, hold them, or find where they belong."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lsdf_stream.engine import learning
+from lsdf_stream.engine.grid import Grid, Sample
+from lsdf_stream.engine.repair import Repair, fill, repair
+from lsdf_stream.engine.switching import Switching, dead_meters, is_lasting_change, name_change, read_switching
+from lsdf_stream.engine.topology import Identity, Topology
+from lsdf_stream.engine.transitions import change_topology
+from lsdf_stream.errors import name_some
+from lsdf_stream.model.arrays import Floats
+
+HOLD = 3  # snapshots that must agree before a change is believed
+_GIVE_UP = 32  # snapshots in a row that fit nothing, after which the model is the one in doubt
+
+
+def examine(grid: Grid, sample: Sample, *, late: bool = False, predicted: Floats | None = None) -> None:
+    """Decide on one snapshot. A late one may be learned, but never moves the topology."""
+    topology, state = grid.state.current, grid.state
+    assert topology
+    if topology.expected is None:
+        learning.begin(grid, [sample.time], [sample.readings])
+        return
+    fixed, switching = look(grid, topology, sample.readings, predicted)
+    if fixed.explained and not switching:
+        if state.held and not late:
+            release(grid)
+            examine(grid, sample)
+        else:
+            learning.learn_one(grid, sample.time, sample.readings, fixed)
+    elif late:
+        place_elsewhere(grid, sample, "late", "it is late, and fits no known topology")
+    else:
+        state.held.append(replace(sample, readings=sample.readings.copy()))
+        if len(state.held) >= HOLD:
+            decide(grid)
+
+
+def look(grid: Grid, topology: Topology, readings: Floats, predicted: Floats | None = None) -> tuple[Repair, Switching]:
+    """The snapshot mended as a member of this topology, and what it says of switchings."""
+    assert topology.expected
+    layout, meters, buses = topology.layout, grid.state.meters, len(topology.layout.buses)
+    suspects = None
+    if meters.records:
+        readings, suspects, predicted = meters.without_known_faults(layout, readings), meters.suspects(layout), None
+    if grid.settings.screening:
+        fixed = repair(topology.expected, layout, readings[:buses], readings[buses:], suspects, predicted)
+    else:
+        fixed = fill(topology.expected, layout, readings[:buses], readings[buses:])
+    if not grid.settings.detect_topology:
+        return fixed, Switching()
+    return fixed, read_switching(topology, grid.state.idlers, readings, fixed.predicted)
+
+
+def release(grid: Grid) -> None:
+    """What the held snapshots showed did not last. Credit each to where it fits, or to nothing."""
+    held, grid.state.held = grid.state.held, []
+    for sample in held:
+        assert grid.state.current
+        fixed, switching = look(grid, grid.state.current, sample.readings)
+        if switching and _credit_to_remembered(grid, sample):
+            continue
+        if fixed.explained:
+            learning.learn_one(grid, sample.time, sample.readings, fixed)
+        elif switching:
+            branches = name_some(sorted(switching.opened | switching.closed))
+            grid.reject(sample.time, "transient", f"it shows a switching of {branches} that did not last")
+        else:
+            place_elsewhere(grid, sample, "implausible", _misfit(grid.state.current, fixed))
+
+
+def place_elsewhere(grid: Grid, sample: Sample, reason: str, message: str) -> None:
+    if not _credit_to_remembered(grid, sample):
+        grid.reject(sample.time, reason, message)
+
+
+def decide(grid: Grid) -> None:
+    """Act on held snapshots that have lasted: a switching, dead meters, or an unnamed change."""
+    topology, state = grid.state.current, grid.state
+    assert topology
+    assert topology.expected
+    seen, switchings = zip(*(look(grid, topology, sample.readings) for sample in state.held), strict=True)
+    lasting = switchings[0]
+    for later in switchings[1:]:
+        lasting &= later
+    # In a cascade the later snapshots show more than the first. They will be looked at again.
+    alike = next((count for count, each in enumerate(switchings) if count and each != lasting), len(seen))
+    if lasting:
+        raw = [unmended(grid, topology, sample.readings, lasting.opened) for sample in state.held[:alike]]
+        if not lasting.closed and (carrying := dead_meters(grid, topology, lasting.opened, raw)):
+            _convict_and_retry(grid, topology, carrying)
+        else:
+            _enter(grid, lasting, alike)
+    elif not switchings[0] and not any(fixed.explained for fixed in seen) and _is_change(grid, topology, seen):
+        _enter_unnamed(grid, topology, seen)
+    else:
+        state.held, rest = state.held[:1], state.held[1:]
+        refused = state.refused
+        release(grid)
+        state.refused += state.refused == refused
+        state.held = rest
+        if state.refused >= _GIVE_UP:
+            _start_afresh(grid, topology)
+
+
+def _is_change(grid: Grid, topology: Topology, seen: tuple[Repair, ...]) -> bool:
+    assert topology.expected
+    layout, expected = topology.layout, topology.expected
+    imbalance = np.median([layout.imbalance(fixed.injections, fixed.flows) for fixed in seen])
+    losses = np.abs(np.median([layout.pair_sums(fixed.residuals) for fixed in seen], axis=0))
+    # Meters can report anything. A grid still balances, and the two ends of a branch still agree.
+    shift = float(np.abs(np.median([fixed.residuals for fixed in seen], axis=0)).max())
+    balanced = abs(imbalance - expected.scatter.mean_imbalance) < expected.balance_tolerance + 0.3 * shift
+    possible = bool(balanced and (losses < expected.pair_tolerance + 0.5 * shift).all())
+    return grid.settings.detect_topology and is_lasting_change(expected, seen, possible)
+
+
+def _enter_unnamed(grid: Grid, topology: Topology, seen: tuple[Repair, ...]) -> None:
+    state = grid.state
+    for known in reversed(state.remembered):
+        if known.identity.label == state.label and all(_fits(grid, known, sample) for sample in state.held):
+            _move(grid, known.identity, known.dead, len(state.held))
+            return
+    readings = np.array([sample.readings for sample in state.held])
+    if switching := name_change(grid, topology, readings, seen):
+        # A branch that was never seen to carry power turns out to have been open all along.
+        topology.dead |= switching.closed
+        topology.identity = replace(topology.identity, open_branches=topology.identity.open_branches | switching.closed)
+        _enter(grid, switching, len(state.held))
+    else:
+        state.variants += 1
+        _move(grid, replace(topology.identity, variant=state.variants), topology.dead, len(state.held))
+
+
+def _enter(grid: Grid, switching: Switching, count: int) -> None:
+    topology = grid.state.current
+    assert topology
+    layout, buses = topology.layout, len(topology.layout.buses)
+    was_generating = topology.latest_readings(1)[0, :buses] > 0
+    if (was_generating & (grid.state.held[0].readings[:buses] == 0)).any():
+        # A plant that stops looks like an outage of its own branch. It is reported only once.
+        grid.state.idlers |= layout.rows_of(switching.opened)
+    identity = replace(topology.identity, open_branches=switching.applied_to(topology.identity.open_branches))
+    _move(grid, identity, switching.applied_to(topology.dead), count)
+
+
+def _move(grid: Grid, identity: Identity, dead: frozenset[str], count: int) -> None:
+    held, grid.state.held = grid.state.held, []
+    enter_with(grid, identity, dead, "measurements", held[:count])
+    for sample in held[count:]:
+        examine(grid, sample)
+
+
+def enter_with(grid: Grid, identity: Identity, dead: frozenset[str], source: str, samples: list[Sample]) -> None:
+    """Change topology, and credit the snapshots that showed the change to the new one."""
+    state, old = grid.state, grid.state.current
+    assert old
+    first_scores = len(grid.outcome.scores)
+    if old.expected and old.layout is state.layout:
+        for sample in samples:
+            fixed = unmended(grid, old, sample.readings, frozenset())
+            estimated = fixed.missing[None, len(fixed.injections) :]
+            learning.score(grid, np.array([sample.time]), fixed.injections[None], fixed.flows[None], estimated, keep=False)
+    change_topology(grid, identity, dead, source, samples[0].time)
+    assert state.current
+    if state.current.expected is None:
+        usable = [state.meters.without_known_faults(state.layout, sample.readings) for sample in samples]
+        learning.begin(grid, [sample.time for sample in samples], usable, "topology_change")
+        return
+    # The restored factors score these snapshots themselves.
+    del grid.outcome.scores[first_scores:]
+    for sample in samples:
+        fixed, switching = look(grid, state.current, sample.readings)
+        if fixed.explained and not switching:
+            learning.learn_one(grid, sample.time, sample.readings, fixed)
+        elif source == "measurements":
+            grid.reject(sample.time, "implausible", _misfit(state.current, fixed))
+            state.refused += 1
+        else:
+            state.held.append(sample)
+
+
+def _convict_and_retry(grid: Grid, topology: Topology, branches: frozenset[str]) -> None:
+    layout, held = topology.layout, grid.state.held
+    for row in np.flatnonzero(layout.rows_of(branches)):
+        reading = float(held[-1].readings[len(layout.buses) + row])
+        grid.state.meters.convict(layout.rows[row], "dead", 0.0 if np.isnan(reading) else reading)
+    grid.state.held = []
+    for sample in held:
+        sample.readings[len(layout.buses) :][layout.rows_of(branches)] = np.nan
+        examine(grid, sample)
+
+
+def _start_afresh(grid: Grid, topology: Topology) -> None:
+    """Nothing fits any more. Keep what was learned as a topology of its own, and begin another."""
+    state = grid.state
+    state.variants += 1
+    _move(grid, replace(topology.identity, variant=state.variants), topology.dead, len(state.held))
+
+
+def unmended(grid: Grid, topology: Topology, readings: Floats, ignored: frozenset[str]) -> Repair:
+    """The snapshot with its gaps filled and nothing blamed, leaving out these branches' meters."""
+    assert topology.expected
+    layout, buses = topology.layout, len(topology.layout.buses)
+    readings = grid.state.meters.without_known_faults(layout, readings)
+    flows = np.where(layout.rows_of(ignored), np.nan, readings[buses:])
+    return fill(topology.expected, layout, readings[:buses], flows)
+
+
+def _fits(grid: Grid, topology: Topology, sample: Sample) -> Repair | None:
+    """The snapshot as a member of a remembered topology, if it is one beyond doubt."""
+    if topology.layout is not grid.state.layout or topology.expected is None:
+        return None
+    if topology.opening is not None and not topology.heritage:
+        return None
+    fixed, switching = look(grid, topology, sample.readings)
+    return fixed if fixed.explained and not switching else None
+
+
+def _credit_to_remembered(grid: Grid, sample: Sample) -> bool:
+    for known in reversed(grid.state.remembered):
+        if known.opening is None and (fixed := _fits(grid, known, sample)) and not fixed.blamed.any():
+            known.absorb(fixed.injections[None], fixed.flows[None], fixed.residuals[None], grid.settings.forgetting)
+            grid.state.learned += 1
+            return True
+    return False
+
+
+def _misfit(topology: Topology, fixed: Repair) -> str:
+    assert topology.expected
+    row = int(np.argmax(np.abs(fixed.residuals) / topology.expected.tolerance))
+    imbalance = float(topology.layout.imbalance(fixed.injections, fixed.flows))
+    return (
+        f"no few bad meters explain it: {topology.layout.rows[row]} is off by {fixed.residuals[row]:.4g} MW, "
+        f"and the power balance by {imbalance - topology.expected.scatter.mean_imbalance:.4g} MW"
+    )

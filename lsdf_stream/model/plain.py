@@ -1,0 +1,61 @@
+"""The paper's estimator: the solution of A X' = B that has the least norm."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.linalg.blas import dger
+
+from lsdf_stream.model.arrays import Floats
+from lsdf_stream.model.linear import Linear
+from lsdf_stream.model.sums import Sums
+
+
+@dataclass(frozen=True, eq=False)
+class PlainFit(Linear):
+    rank: int
+
+
+def solve_plain(sums: Sums) -> PlainFit:
+    """Solve through the eigenvectors of the centred sums, which reveal the rank.
+
+    The mean is by far the largest direction of A, and would drown the smallest. So it is left out
+    of the decomposition and put back as an exact rank-one correction. Costs O(N^3 + rows N^2).
+
+    >>> sums = Sums(buses=2, rows=1)
+    >>> sums.add(np.array([[100.0, -90.0], [50.0, -48.0]]), np.array([[100.0], [50.0]]))
+    >>> solve_plain(sums).factors.round(9) + 0
+    array([[1., 0.]])
+    """
+    variances, directions, cutoff = _principal_directions(sums)
+    mean = sums.mean_injection
+    unseen = mean - directions @ (directions.T @ mean)
+    directions /= np.sqrt(variances)
+    inverse = directions @ directions.T
+    factors = sums.cross @ inverse
+
+    mean_adds_rank = bool(sums.weight * (unseen @ unseen) > cutoff)
+    if mean_adds_rank:
+        gain = unseen / (unseen @ mean)
+    else:
+        gain = inverse @ mean
+        gain /= 1 / sums.weight + mean @ gain
+    factors = dger(1.0, gain, sums.mean_flow - factors @ mean, a=factors.T, overwrite_a=1).T
+    return PlainFit(factors, np.zeros(sums.rows), len(variances) + mean_adds_rank)
+
+
+def _principal_directions(sums: Sums) -> tuple[Floats, Floats, float]:
+    """The eigenvalues and eigenvectors that stand above rounding, and the level of that rounding."""
+    epsilon = sums.buses * float(np.finfo(float).eps)
+    cutoff = epsilon**2 * sums.weight * float(sums.mean_injection @ sums.mean_injection)
+    moving = np.flatnonzero(sums.scatter.diagonal() > cutoff)
+    if not len(moving):
+        return np.empty(0), np.empty((sums.buses, 0)), cutoff
+    values, vectors = eigh(
+        sums.scatter[np.ix_(moving, moving)].T, driver="evd", overwrite_a=True, check_finite=False
+    )
+    cutoff = max(cutoff, epsilon * float(values[-1]))
+    kept = values > cutoff
+    directions = np.zeros((sums.buses, int(kept.sum())))
+    directions[moving] = vectors[:, kept]
+    return values[kept], directions, cutoff

@@ -1,0 +1,94 @@
+"""Ridge regression towards a prior, and the strength that a measured noise level calls for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.blas import dsymm, dtrmm
+
+from lsdf_stream.model.arrays import Flags, Floats
+from lsdf_stream.model.linear import Linear
+from lsdf_stream.model.sums import Sums
+from lsdf_stream.model.support import Support, whiten
+
+PRIOR_ERROR = 0.04  # how far a sound prior's factors are taken to lie from the truth
+LOOSE_ERROR = 0.5  # the same where nothing is known: factors are of the order of 1
+SIZE_WEIGHT = 2.0  # how much of a bus meter's noise grows with its reading
+_PROBE_ROWS = 48
+
+
+@dataclass(frozen=True, eq=False)
+class RidgeFit(Linear):
+    support: Support
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """Factors to fall back on, and the buses and rows for which they deserve trust."""
+
+    factors: Floats
+    sound_buses: Flags
+    sound_rows: Flags
+
+    @staticmethod
+    def loose(factors: Floats) -> "Prior":
+        rows, buses = factors.shape
+        return Prior(factors, np.zeros(buses, dtype=bool), np.zeros(rows, dtype=bool))
+
+
+def solve_ridge(sums: Sums, prior: Prior, noise: float) -> RidgeFit:
+    """`X' = (S + L)^-1 (C + L X0')` on centred sums, with an offset through the means.
+
+    `noise` is the mean squared flow error, in MW^2, that no linear model removes. Noisy injections
+    bias a fit by the same amount however long it runs, so the penalty L towards a sound prior
+    grows with the number of snapshots: the data wins only in directions that it has moved through
+    by much more than the noise. Costs about one Cholesky solve.
+    """
+    bus_noise = injection_noise(sums, noise)
+    loose = _above_rounding(sums, np.full(sums.buses, noise / LOOSE_ERROR**2))
+    if not prior.sound_rows.any():
+        factors = _shrink(sums.cross, prior.factors, loose, whiten(sums, loose))
+        support = noise_support(sums, noise)
+    else:
+        firm = sums.weight * bus_noise / np.where(prior.sound_buses, _prior_error(sums, prior) ** 2, 1.0)
+        firm = _above_rounding(sums, firm)
+        whitener = whiten(sums, firm)
+        factors = _shrink(sums.cross, prior.factors, firm, whitener)
+        support = Support.of(sums, firm, whitener)
+        if (rest := ~prior.sound_rows).any():
+            factors[rest] = _shrink(sums.cross[rest], prior.factors[rest], loose, whiten(sums, loose))
+    return RidgeFit(factors, sums.mean_flow - factors @ sums.mean_injection, support)
+
+
+def noise_support(sums: Sums, noise: float) -> Support:
+    """What the data supports by itself. A constant injection with a noisy meter has not moved."""
+    return Support.of(sums, _above_rounding(sums, sums.weight * injection_noise(sums, noise)))
+
+
+def injection_noise(sums: Sums, noise: float) -> Floats:
+    """A cautious variance for each bus meter: the flows' noise, and more for a large injection."""
+    flow_size = max(float(np.mean(sums.flow_rms**2)), 1e-12)
+    return noise * (1 + SIZE_WEIGHT * sums.injection_rms**2 / flow_size)
+
+
+def _shrink(cross: Floats, prior: Floats, penalty: Floats, whitener: Floats) -> Floats:
+    target = prior * penalty
+    target += cross
+    half = dtrmm(1.0, whitener, target.T, lower=1, overwrite_b=1)
+    return np.asarray(dtrmm(1.0, whitener, half, lower=1, trans_a=1, overwrite_b=1).T)
+
+
+def _prior_error(sums: Sums, prior: Prior) -> float:
+    """PRIOR_ERROR, or less for a prior that the data shows to be all but exact, as on a DC feed."""
+    sound = np.flatnonzero(prior.sound_rows)
+    rows = sound[np.argsort(-sums.flow_scatter[sound], kind="stable")][:: len(sound) // _PROBE_ROWS + 1]
+    factors, spread = prior.factors[rows], float(sums.flow_scatter[rows].sum())
+    if spread <= 0:
+        return PRIOR_ERROR
+    explained = dsymm(1.0, sums.scatter.T, factors.T, lower=1).T
+    misfit = spread + float(np.sum(factors * (explained - 2 * sums.cross[rows])))
+    return float(np.clip(30 * np.sqrt(max(misfit, 0.0) / spread), 1e-6, PRIOR_ERROR))
+
+
+def _above_rounding(sums: Sums, penalty: Floats) -> Floats:
+    """Keep the condition number within what double precision can solve."""
+    return np.maximum(penalty, 1e-11 * float(sums.scatter.trace()) + 1e-12)
