@@ -1,15 +1,17 @@
 """What a MATPOWER or pandapower file holds: the network, and an operating point to simulate from."""
 
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lsdf_stream.model.arrays import Floats
+from lsdf_stream.model.arrays import Floats, Indices
 from lsdf_stream.model.network import Branch, Network
 
-Complexes = NDArray[np.complex128]
+Complexes = NDArray[np.inexact[Any]]  # numpy's stubs lose track of complex arithmetic
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,33 @@ def dc_branches(
     """Branches with the tap's ratio folded into the reactance, and its angle as the shift."""
     reactance, shift = impedance.imag * np.abs(tap), np.degrees(np.angle(tap))
     columns = zip(ids, ends, impedance.real.tolist(), reactance.tolist(), shift.tolist(), closed, strict=True)
-    return tuple(Branch(name, *pair, r, x, degrees, bool(on)) for name, pair, r, x, degrees, on in columns)
+    return tuple(Branch(name, a, b, r, x, degrees, bool(on)) for name, (a, b), r, x, degrees, on in columns)
+
+
+def without_full_turns(network: Network) -> Network:
+    """Make shifts that add up to 360 degrees round a loop, as vector groups can, add up to 0.
+
+    To the AC flow the two are the same. The DC model would drive gigawatts round that loop.
+    """
+    links = [(b.from_bus, b.to_bus, b.shift_degrees) for b in network.branches]
+    neighbours = defaultdict(list)
+    for start, end, shift in (*links, *((*pair, 0.0) for pair in network.fused)):
+        neighbours[start].append((end, -shift))
+        neighbours[end].append((start, shift))
+    angle: dict[str, float] = {}
+    for root in network.buses:
+        pending = [(root, 0.0)]
+        while pending:
+            bus, degrees = pending.pop()
+            if bus not in angle:
+                angle[bus] = degrees
+                pending.extend((other, degrees + step) for other, step in neighbours[bus])
+    turns = (round((angle[start] - angle[end] - shift) / 360) for start, end, shift in links)
+    branches = tuple(
+        replace(branch, shift_degrees=branch.shift_degrees + 360 * turn) if turn else branch
+        for branch, turn in zip(network.branches, turns, strict=True)
+    )
+    return replace(network, branches=branches)
 
 
 def two_ports(impedance: Complexes, charging: Complexes, tap: Complexes) -> Complexes:
@@ -63,8 +91,8 @@ def two_ports(impedance: Complexes, charging: Complexes, tap: Complexes) -> Comp
     return np.moveaxis(np.array(rows), -1, 0)
 
 
-def per_bus(count: int, buses: Sequence[int] | NDArray[np.intp], powers: Complexes | Floats) -> Complexes:
+def per_bus(count: int, buses: Indices, powers: Complexes) -> Complexes:
     """The sum of the powers at each of `count` buses."""
     total = np.zeros(count, dtype=np.complex128)
-    np.add.at(total, np.asarray(buses, dtype=np.intp), powers)
+    np.add.at(total, buses, powers)
     return total

@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from lsdf_stream.errors import InputError, name_some
-from lsdf_stream.formats.ac_case import AcCase, dc_branches, per_bus, two_ports
+from lsdf_stream.formats.ac_case import AcCase, dc_branches, per_bus, two_ports, without_full_turns
 from lsdf_stream.model.arrays import Floats, Indices, positions
 from lsdf_stream.model.network import BASE_MVA, Network
 
@@ -64,7 +64,7 @@ def parse_matpower(text: str) -> AcCase:
     delivered = link["PF"] - link["LOSS0"] - link["LOSS1"] * link["PF"]
     slack_buses = tuple(buses[k] for k in np.flatnonzero(bus["BUS_TYPE"] == _SLACK))
     return AcCase(
-        network=Network(branches, slack_buses=slack_buses),
+        network=without_full_turns(Network(branches, slack_buses=slack_buses)),
         two_ports=two_ports(impedance, 1j * branch["BR_B"] / rebase, tap),
         buses=buses,
         load=bus["PD"] + 1j * bus["QD"],

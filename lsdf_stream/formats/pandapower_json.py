@@ -63,6 +63,7 @@ def _table(name: str, entry: dict[str, Any]) -> Any:
         split = _decode(entry["_object"])
         table = pd.DataFrame(split["data"], index=split["index"], columns=split["columns"], dtype=object)
         table.index = table.index.astype("int64")
+        table = table.sort_index()
         for column, dtype in entry.get("dtype", {}).items():
             if column in table and str(dtype).lower().startswith(("float", "int", "uint", "bool")):
                 table[column] = table[column].astype(dtype)

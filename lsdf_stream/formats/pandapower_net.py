@@ -5,6 +5,7 @@ in service come from its tables, because its own conversion renumbers, fuses and
 """
 
 import copy
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from itertools import chain
@@ -17,7 +18,7 @@ from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch, idx_bus
 
 from lsdf_stream.errors import InputError, name_some
-from lsdf_stream.formats.ac_case import AcCase, Complexes, dc_branches, per_bus, two_ports
+from lsdf_stream.formats.ac_case import AcCase, Complexes, dc_branches, per_bus, two_ports, without_full_turns
 from lsdf_stream.model.arrays import Floats
 from lsdf_stream.model.network import BASE_MVA, Network
 
@@ -72,13 +73,16 @@ def convert_net(net: Any) -> AcCase:
     fused = [(bus_id[a], bus_id[b]) for a, b in zip(ideal.bus, ideal.element, strict=True) if {a, b} <= live]
     grids, gens = _running(net.ext_grid), _running(net.gen)
     slacks = dict.fromkeys(bus_id[bus] for bus in (*grids.bus, *gens.bus[gens.slack]) if bus in live)
-    network = Network(branches, tuple(fused), tuple(slacks), stars)
+    network = without_full_turns(Network(branches, tuple(fused), tuple(slacks), stars))
     return _with_operating_point(net, network, ports, buses, np.pad(bus_rows, ((0, len(stars)), (0, 0))))
 
 
 def _check(net: Any) -> None:
     if len(_running(net.tcsc)):
         raise InputError("a TCSC has no fixed reactance; replace it with an impedance element")
+    for table in (net.trafo, net.trafo3w):
+        if "tap_dependent_impedance" in table and table.tap_dependent_impedance.eq(True).any():
+            raise InputError("tap-dependent impedances must be in pandapower 3's trafo_characteristic_table")
     columns = {**_END_COLUMNS, "switch": ("bus",), "trafo3w": tuple(f"{side}_bus" for side in _WINDINGS)}
     columns |= dict.fromkeys(("load", "gen", "sgen", "ext_grid"), ("bus",))
     columns["dcline"] = _END_COLUMNS["line"]
@@ -149,9 +153,10 @@ def _per_unit(net: Any, impedance_switches: Any, elements: list[_Element]) -> tu
         whole[table]["in_service"] = True
     whole.switch = impedance_switches.assign(closed=True)
     pandapower.create_ext_grid(whole, whole.bus.index[0])
-    to_ppc(whole, calculate_voltage_angles=True, check_connectivity=False, init="flat", mode="pf")
-    # That sets the options, but its result lacks iron losses and buses without a branch.
-    ppc, _ = _pd2ppc(whole)
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # even its own cases warn
+        to_ppc(whole, calculate_voltage_angles=True, check_connectivity=False, init="flat", mode="pf")
+        # That sets the options, but its result lacks iron losses and buses without a branch.
+        ppc, _ = _pd2ppc(whole)
     lookups = whole._pd2ppc_lookups
     rows = [lookups["branch"][element.table][0] + element.row for element in elements]
     return ppc["bus"][lookups["bus"][net.bus.index]], ppc["branch"][rows].real

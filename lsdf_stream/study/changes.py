@@ -1,5 +1,6 @@
 """The script of a simulation: what changes, and the state of grid and meters that results."""
 
+import csv
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -55,7 +56,7 @@ class Change:
                 value = float(number)
             except ValueError:
                 raise InputError(f"the event {text!r} must end in a number") from None
-        return Change(at, kind, tuple(name.strip() for name in ids.split(",")), value)
+        return Change(at, kind, tuple(name.strip() for name in next(csv.reader([ids], skipinitialspace=True))), value)
 
 
 @dataclass(frozen=True)

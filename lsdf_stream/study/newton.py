@@ -28,6 +28,15 @@ class Equations:
         self._admittance = admittance
         self._angles = np.flatnonzero(free_angle)
         self._magnitudes = np.flatnonzero(free_magnitude)
+        # Each quarter of the Jacobian has the admittance's entries, and then its diagonal once more.
+        self._entries = admittance.tocoo()
+        nodes = np.arange(len(free_angle))
+        free = np.array([free_angle, free_magnitude])
+        unknown = np.where(free, np.cumsum(free).reshape(2, -1) - 1, -1)
+        rows = unknown[[0, 0, 1, 1]][:, np.concatenate([self._entries.row, nodes])].ravel()
+        columns = unknown[[0, 1, 0, 1]][:, np.concatenate([self._entries.col, nodes])].ravel()
+        self._kept = (rows >= 0) & (columns >= 0)
+        self._places = rows[self._kept], columns[self._kept]
 
     def solve(self, power: Complexes, start: Complexes, order: Floats) -> Complexes:
         """Voltages, or NaN where there is no convergence. Points close in `order` should be alike."""
@@ -96,11 +105,13 @@ class Equations:
 
     def _factorise(self, voltage: Complexes) -> Any:
         """The Jacobian by angle and by relative magnitude, or None where it is singular."""
-        terms = sparse.diags_array(voltage) @ (self._admittance @ sparse.diags_array(voltage)).conj()
-        own = sparse.diags_array(terms.sum(axis=1))
-        by_angle, by_magnitude = (1j * (own - terms))[:, self._angles], (own + terms)[:, self._magnitudes]
-        columns = sparse.hstack([by_angle, by_magnitude], format="csr")
-        jacobian = sparse.vstack([columns[self._angles].real, columns[self._magnitudes].imag], format="csc")
+        entries = self._entries
+        terms = voltage[entries.row] * (entries.data * voltage[entries.col]).conj()
+        own = voltage * (self._admittance @ voltage).conj()
+        by_angle, by_magnitude = 1j * np.concatenate([-terms, own]), np.concatenate([terms, own])
+        values = np.concatenate([by_angle.real, by_magnitude.real, by_angle.imag, by_magnitude.imag])
+        size = len(self._angles) + len(self._magnitudes)
+        jacobian = sparse.csc_array((values[self._kept], self._places), shape=(size, size))
         try:
             return splu(jacobian, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1)
         except RuntimeError:

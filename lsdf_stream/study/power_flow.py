@@ -36,6 +36,10 @@ class Solution(NamedTuple):
     injections: Floats
     flows: Floats
 
+    @property
+    def failed(self) -> Flags:
+        return np.isnan(self.flows[:, 0])
+
 
 class PowerFlow:
     """An island without a slack bus makes its largest generator one. Without a generator it is dead.
@@ -132,7 +136,7 @@ def _slack_buses(case: AcCase, island: Indices) -> Indices:
     given = np.intersect1d(positions(case.network.slack_buses, case.buses), generators)
     candidates = generators[~np.isin(island[generators], island[given])]
     candidates = candidates[np.argsort(-case.generation.real[candidates], kind="stable")]
-    return np.r_[given, candidates[np.unique(island[candidates], return_index=True)[1]]]
+    return np.concatenate([given, candidates[np.unique(island[candidates], return_index=True)[1]]])
 
 
 def _end_admittance(

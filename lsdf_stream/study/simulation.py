@@ -28,7 +28,7 @@ from lsdf_stream.study.power_flow import PowerFlow, Solution
 
 _LOAD_SPREAD = 0.05
 _BLOCK_VALUES = 4_000_000
-_REDRAWS = 40
+_MOST_FAILURES_EACH = 10
 _PROBES = 12
 _LOADS, _PLANTS, _METERS, _REDRAWN = range(4)  # each has its own random numbers
 
@@ -143,21 +143,18 @@ class Simulation:
         flow = self._power_flow(state.switching)
         plants = self._plant_output(state, len(schedule), start)
         rng = self._rng(_REDRAWN, start)
+        # Failing is slow, so a new state must first show that it can converge at all.
+        if start in self._states and flow.solve(self._draw(rng, _PROBES) + plants[0]).failed.all():
+            raise _no_convergence(start)
         solution = flow.solve(schedule + plants)
         failures = 0
-        for _ in range(_REDRAWS):
-            missed = np.flatnonzero(np.isnan(solution.flows[:, 0]))
-            if not len(missed):
-                return solution, failures
-            failures += len(missed)
-            if len(missed) == len(schedule) and failures >= _PROBES:
-                break
-            again = flow.solve(self._draw(rng, len(missed)) + plants[missed])
+        while (missed := solution.failed).any():
+            failures += int(missed.sum())
+            if failures > _MOST_FAILURES_EACH * max(len(schedule), _PROBES):
+                raise _no_convergence(start)
+            again = flow.solve(self._draw(rng, int(missed.sum())) + plants[missed])
             solution.injections[missed], solution.flows[missed] = again
-        raise InputError(
-            f"the power flow does not converge from snapshot {start} on ({failures} draws failed); "
-            "try a smaller load range, load-following generators or other events"
-        )
+        return solution, failures
 
     def _plant_output(self, state: State, count: int, start: int) -> Floats:
         """A new plant runs at 50% to 100% of its capacity. Generators that follow make room for it."""
@@ -188,6 +185,13 @@ class Simulation:
             np.tile([float(branch not in state.switching.open) for branch in switches], (len(times), 1)),
             (state.label if "topology" in scenario.announce else None,) * len(times),
         )
+
+
+def _no_convergence(start: int) -> InputError:
+    return InputError(
+        f"the power flow does not converge from snapshot {start} on; "
+        "try a smaller load range, load-following generators or other events"
+    )
 
 
 def all_rows(network: Network) -> tuple[str, ...]:

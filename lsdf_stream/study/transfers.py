@@ -45,5 +45,5 @@ def simulate_transfers(
         point[rng.choice(generators, 2, replace=False)] += (mw, -mw)
     before, after = flow.solve(schedule), flow.solve(moved)
     injections, flows = after.injections - before.injections, after.flows - before.flows
-    solved = ~np.isnan(flows[:, 0])
+    solved = ~(before.failed | after.failed)
     return Transfers(case.buses, injections[solved], all_rows(case.network), flows[solved])
