@@ -1,0 +1,82 @@
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+import zipfile
+from contextlib import contextmanager
+
+import httpx
+import pytest
+
+from lsdf_stream.cli.demo_run import LINE, TRIP_AT
+from lsdf_stream.config import KafkaConfig
+from tests.support.web import ROOT
+
+ROW = re.compile(r"^ *(\d+) +([\d.]+) +([\d.]+) +[\d.]+ +[\d.]+ +\d+  (.+)$", re.M)
+
+
+@contextmanager
+def demo(folder, *options, **environment):
+    """The demo as a process whose working and temporary folder is `folder`."""
+    with subprocess.Popen(
+        [sys.executable, "-m", "lsdf_stream", "demo", "--rate", "5000", *options],
+        cwd=folder,
+        env={**os.environ, "TMPDIR": str(folder), **environment},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def test_the_wheel_runs_the_demo_with_its_page_on_a_busy_port_until_ctrl_c(tmp_path):
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT]
+    subprocess.run(build, check=True, capture_output=True)
+    installed, folder = tmp_path / "installed", tmp_path / "run"
+    folder.mkdir()
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(installed)
+    page = "lsdf_stream/service/web/page"
+    assets = {path.name for path in (ROOT / page).iterdir()}
+    assert {path.name for path in (installed / page).iterdir()} == assets
+
+    with (
+        socket.create_server(("127.0.0.1", 0)) as taken,
+        demo(folder, "--port", str(taken.getsockname()[1]), PYTHONPATH=str(installed)) as process,
+    ):
+        output = line = ""
+        while line.split()[:1] != ["675"]:
+            line = process.stdout.readline()
+            assert line, output
+            output += line
+        address = re.search(r"Status page: (\S+)", output)[1]
+        for path in ("/", "/readyz", *(f"/page/{name}" for name in assets - {"index.html"})):
+            assert httpx.get(address + path).status_code == 200, path
+        process.send_signal(signal.SIGINT)
+        output += process.communicate(timeout=120)[0]
+
+    assert process.returncode == 0, output
+    assert "is busy" in output
+    assert "\x1b" not in output
+    assert re.search(rf"service: .*{LINE}", output), "the service must name the line that tripped"
+    rows = {int(count): (float(lsdf), float(ptdf), verdict) for count, lsdf, ptdf, verdict in ROW.findall(output)}
+    for count in (TRIP_AT, 675):
+        lsdf, ptdf, verdict = rows[count]
+        assert (lsdf < ptdf / 20, verdict) == (True, "trusted"), output
+    assert list(folder.iterdir()) == []
+
+
+@pytest.mark.kafka
+def test_on_a_real_broker_the_demo_ends_by_itself_and_removes_its_topics(kafka, tmp_path):
+    with demo(tmp_path, "--broker", kafka.address, "--port", "0", "--snapshots", "110") as process:
+        output = process.communicate(timeout=240)[0]
+    assert process.returncode == 0, output
+    assert ROW.findall(output)[-1][0] == "110"
+    feed = re.search(r"Factor feed: topic (\S+)", output)[1]
+    with KafkaConfig(bootstrap_servers=kafka.address).connect() as log:
+        assert log.describe(feed) is log.describe(feed.replace("factors", "snapshots")) is None

@@ -1,0 +1,63 @@
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from lsdf_stream.service.board import GridView, Health
+from lsdf_stream.service.web.verdict import judge
+from tests.support.web import view, with_factors, with_status
+
+CONNECTED = Health(broker_reachable=True, joined=True)
+
+
+def with_recent(grid, **errors):
+    return with_status(grid, recent=grid.status.recent._replace(**errors))
+
+
+def spaced(grid, seconds):
+    start = grid.scores[0].timestamp
+    scores = (
+        s._replace(timestamp=start + np.timedelta64(k * seconds, "s")) for k, s in enumerate(grid.scores)
+    )
+    return replace(grid, scores=tuple(scores))
+
+
+@pytest.mark.parametrize(
+    ("alter", "state", "reason"),
+    [
+        (lambda g: g, "trusted", "snapshots of this topology"),
+        (lambda g: GridView("new"), "warming_up", "Too few snapshots"),
+        (lambda g: with_factors(g, quality="insufficient"), "warming_up", "Too few snapshots"),
+        (lambda g: with_factors(g, quality="provisional"), "caution", "provisional"),
+        (lambda g: with_status(g, held=2), "caution", "held back"),
+        (lambda g: with_status(g, warnings=("loads look positive",)), "caution", "loads look positive"),
+        (lambda g: replace(g, lag=5000), "caution", "5,000 messages behind"),
+        (lambda g: replace(g, factors=None, invalidated="L1 opened"), "untrusted", "withdrawn: L1 opened"),
+        (lambda g: replace(g, factors=None, failure="no memory"), "untrusted", "stopped: no memory"),
+        (lambda g: with_recent(g, mean=50.0), "untrusted", "exceeds the set's 99% bound"),
+    ],
+)
+def test_the_first_reason_explains_the_state(alter, state, reason):
+    verdict = judge(alter(view()), CONNECTED, time.time())
+    assert verdict.state == state
+    assert reason in verdict.reasons[0]
+
+
+def test_trailing_the_ptdf_is_a_doubt_unless_by_a_trifle():
+    loose = with_factors(view(), bounds=np.full(len(view().factors.rows), 5.0))
+    assert judge(with_recent(loose, mean=0.5, ptdf_mean=0.2), CONNECTED, time.time()).state == "caution"
+    assert judge(with_recent(loose, mean=0.003, ptdf_mean=0.0002), CONNECTED, time.time()).state == "trusted"
+
+
+@pytest.mark.parametrize(
+    ("spacing", "silence", "state"),
+    [(4, 500, "trusted"), (4, 700, "untrusted"), (3600, 7000, "trusted"), (3600, 11_000, "untrusted")],
+)
+def test_silence_is_judged_by_the_feeds_own_pace(spacing, silence, state):
+    assert judge(spaced(view(), spacing), CONNECTED, time.time() + silence).state == state
+
+
+def test_trouble_of_the_instance_reaches_every_grid():
+    assert judge(view(), replace(CONNECTED, broker_reachable=False), time.time()).state == "caution"
+    assert judge(view(), replace(CONNECTED, stopped=True), time.time()).state == "untrusted"
