@@ -1,1 +1,46 @@
-"""Least-squares distribution factors, learned from a stream of grid snapshots."""
+"""Least-squares distribution factors, learned from a stream of grid snapshots.
+
+The names in `__all__`, and those of `lsdf_stream.client`, are the public API. All else may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from lsdf_stream.errors import InputError, IslandingError, LsdfError, UnsupportedError
+
+if TYPE_CHECKING:
+    from lsdf_stream.api import fit
+    from lsdf_stream.formats.factor_file import read_factors, write_factors
+    from lsdf_stream.model.factors import Answer, FactorSet, Losses
+    from lsdf_stream.model.network import Branch, Network
+    from lsdf_stream.model.snapshots import Snapshots
+
+__all__ = [
+    "Answer",
+    "Branch",
+    "FactorSet",
+    "InputError",
+    "IslandingError",
+    "Losses",
+    "LsdfError",
+    "Network",
+    "Snapshots",
+    "UnsupportedError",
+    "fit",
+    "read_factors",
+    "write_factors",
+]
+
+# Loaded on first use, so that `--help` does not wait for numpy and scipy.
+_HOMES = ("model.snapshots", "model.network", "model.factors", "formats.factor_file", "api")
+
+
+def __getattr__(name: str) -> Any:
+    for home in _HOMES if name in __all__ else ():
+        if hasattr(module := import_module(f"{__name__}.{home}"), name):
+            return getattr(module, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

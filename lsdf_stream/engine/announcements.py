@@ -22,7 +22,9 @@ def announcing(grid: Grid, block: Snapshots) -> Flags:
     state = grid.state
     differs = np.array([label is not None and label != state.label for label in block.topologies])
     if block.switches:
-        was_open = [branch in state.flagged_open for branch in block.switches] if state.flagged_open else False
+        was_open = (
+            [branch in state.flagged_open for branch in block.switches] if state.flagged_open else False
+        )
         differs |= (block.closed == np.asarray(was_open)).any(axis=1)
     return differs
 
@@ -52,7 +54,11 @@ def follow(grid: Grid, snapshot: Snapshots, sample: Sample, layout: Layout) -> N
         if old.solution:
             publishing.republish(grid)
     # Snapshots that showed the change before the feed declared it belong to the new topology.
-    early = [each for each in held if not grown and switching and suspicion.look(grid, old, each.readings)[1] == switching]
+    early = [
+        each
+        for each in held
+        if not grown and switching and suspicion.look(grid, old, each.readings)[1] == switching
+    ]
     state.held = [each for each in held if each not in early]
     identity = Identity(switching.applied_to(old.identity.open_branches), label, old.identity.variant)
     commissioned = shown.closed - old.identity.open_branches
@@ -64,7 +70,11 @@ def follow(grid: Grid, snapshot: Snapshots, sample: Sample, layout: Layout) -> N
     old.identity = replace(old.identity, open_branches=old.identity.open_branches | commissioned)
     if identity != old.identity:
         source = "closed" if flagged else "topology" if relabelled else "measurements"
-        known = [each.identity for each in state.remembered if replace(each.identity, variant=0) == replace(identity, variant=0)]
+        known = [
+            each.identity
+            for each in state.remembered
+            if replace(each.identity, variant=0) == replace(identity, variant=0)
+        ]
         identity = known[-1] if relabelled and known else identity
         suspicion.enter_with(grid, identity, switching.applied_to(old.dead), source, [*early, sample])
     elif grown:

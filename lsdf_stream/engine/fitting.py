@@ -28,7 +28,9 @@ def choose_prior(grid: Grid, topology: Topology, injections: Floats, flows: Floa
     return Prior.loose(np.zeros((len(flows), len(injections)))), np.zeros(len(flows))
 
 
-def fit_ridge(grid: Grid, topology: Topology, sums: Sums, noise: float, prior: Prior | None = None) -> RidgeFit:
+def fit_ridge(
+    grid: Grid, topology: Topology, sums: Sums, noise: float, prior: Prior | None = None
+) -> RidgeFit:
     prior = prior or choose_prior(grid, topology, sums.mean_injection, sums.mean_flow)[0]
     return solve_ridge(sums, prior, noise)
 
@@ -104,7 +106,9 @@ def _recent_scatter(topology: Topology) -> Scatter:
     recent = (window.last(count) for window in (topology.injections, topology.flows, topology.residuals))
     new, old = measure_scatter(topology.layout, *recent), topology.expected.scatter
     # A quiet spell must not leave the tolerances too tight for the hours after it.
-    return replace(new, rows=np.maximum(new.rows, 0.7 * old.rows), pairs=np.maximum(new.pairs, 0.7 * old.pairs))
+    return replace(
+        new, rows=np.maximum(new.rows, 0.7 * old.rows), pairs=np.maximum(new.pairs, 0.7 * old.pairs)
+    )
 
 
 def _outgrown_at(grid: Grid, topology: Topology) -> int:

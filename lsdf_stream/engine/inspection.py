@@ -29,7 +29,9 @@ def inspect_feed(grid: Grid, layout: Layout, dead: frozenset[str], injections: F
     middle = physics.midpoint_flows(injections, 0.0)[physics.branch]
     # Sizes alone, since reversed flow meters are no fault of the network.
     misfit = np.abs(np.abs(flows) - np.abs(middle))[known].sum() > _MISFIT * np.abs(flows[known]).sum()
-    fits = physics.known_buses.mean() > 0.5 and known.any() and not misfit and "sign" not in grid.state.warnings
+    fits = (
+        physics.known_buses.mean() > 0.5 and known.any() and not misfit and "sign" not in grid.state.warnings
+    )
     grid.state.network_fits = bool(fits)
     doubt = "The network does not explain the measured flows, so the factors rest on the data alone."
     grid.warn("network", None if fits else doubt)
@@ -65,9 +67,7 @@ def find_faults(layout: Layout, physics: Physics | None, table: Floats) -> dict[
     return {**_named(frozen, "frozen"), **_named(mirrored, "reversed")}
 
 
-def unreported_outages(
-    physics: Physics, silent: Flags, injections: Floats, flows: Floats
-) -> frozenset[str]:
+def unreported_outages(physics: Physics, silent: Flags, injections: Floats, flows: Floats) -> frozenset[str]:
     """Of the branches that read zero, those whose neighbours carry what the network gives to them."""
     middle = physics.midpoint_flows(injections, 1.0)
     others = physics.known_rows & ~silent & np.isfinite(flows)
@@ -99,9 +99,15 @@ def _sign_doubt(layout: Layout, physics: Physics | None, injections: Floats, flo
     if not layout.paired.any():
         backwards = -0.03 * turnover < total < -0.004 * turnover and len(flows) >= len(injections)
     if physics:
-        agreement = physics.midpoint_flows(injections, 0.0)[physics.branch] * physics.sign * np.nan_to_num(flows)
+        agreement = (
+            physics.midpoint_flows(injections, 0.0)[physics.branch] * physics.sign * np.nan_to_num(flows)
+        )
         backwards = agreement.sum() < -0.5 * np.abs(agreement).sum()
-    return "The feed seems to count load as positive: injections must be generation minus load." if backwards else None
+    return (
+        "The feed seems to count load as positive: injections must be generation minus load."
+        if backwards
+        else None
+    )
 
 
 def _unshared_ids(layout: Layout, physics: Physics, monitoring: bool) -> str | None:
@@ -110,9 +116,13 @@ def _unshared_ids(layout: Layout, physics: Physics, monitoring: bool) -> str | N
     groups = {
         "buses that the network lacks": feed_buses.difference(network.buses),
         "branches that the network lacks": feed_branches.difference(physics.dc.branch_ids),
-        "buses that the feed lacks, taken as zero": set(network.buses) - feed_buses - set(network.internal_buses),
+        "buses that the feed lacks, taken as zero": set(network.buses)
+        - feed_buses
+        - set(network.internal_buses),
     }
     if not monitoring:
-        groups["branches that the feed lacks"] = set(physics.dc.branch_ids) - feed_branches - network.open_branches
+        groups["branches that the feed lacks"] = (
+            set(physics.dc.branch_ids) - feed_branches - network.open_branches
+        )
     parts = [f"{title}: {name_some(in_natural_order(ids))}" for title, ids in groups.items() if ids]
     return f"The feed and the network differ in their ids; {'; '.join(parts)}." if parts else None

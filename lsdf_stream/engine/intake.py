@@ -50,7 +50,9 @@ class Intake:
         """Take the snapshots before the first with new ids, flags or label, or else that one."""
         grid, state = self._grid, self._grid.state
         new_buses, new_rows = self._new_ids(block)
-        brings_ids = _known(block.injections[:, new_buses]).any(axis=1) | _known(block.flows[:, new_rows]).any(axis=1)
+        brings_ids = _known(block.injections[:, new_buses]).any(axis=1) | _known(
+            block.flows[:, new_rows]
+        ).any(axis=1)
         announces = announcements.announcing(grid, block)
         # A late snapshot may complete the ids of a grid that is only just starting, and nothing else.
         starting = state.current is None or (state.current.opening is not None and state.changed_at is None)
@@ -99,11 +101,17 @@ class Intake:
         sound = expected.fits(layout, injections, flows, residuals)
         sound &= ~hints_at_switching(topology, state.idlers, flows) & (topology.opening is None)
         done = 0
-        while done < len(times) and (state.current, topology.expected, topology.solution) == (topology, expected, solution):
+        while done < len(times) and (state.current, topology.expected, topology.solution) == (
+            topology,
+            expected,
+            solution,
+        ):
             run = 0 if state.held or state.meters.watching else int(np.argmin(np.append(sound[done:], False)))
             if run := min(run, learning.room(grid, topology)):
                 taken = slice(done, done + run)
-                done += learning.learn(grid, times[taken], injections[taken], flows[taken], residuals[taken], None)
+                done += learning.learn(
+                    grid, times[taken], injections[taken], flows[taken], residuals[taken], None
+                )
                 continue
             if self._is_usable(sample := Sample(int(times[done]), table[done]), layout):
                 suspicion.examine(grid, sample, late=bool(late[done]), predicted=predicted[done])

@@ -136,7 +136,9 @@ class Learner:
         if topology is None:
             return (), (), *Sums(0, 0).uncentred()
         forgetting = grid.settings.forgetting
-        sums = opening.audit(grid, topology).sums(forgetting) if topology.opening else topology.flush(forgetting)
+        sums = (
+            opening.audit(grid, topology).sums(forgetting) if topology.opening else topology.flush(forgetting)
+        )
         return topology.layout.buses, topology.layout.rows, *sums.uncentred()
 
     @property
@@ -165,7 +167,9 @@ class Learner:
     ) -> "Learner":
         """The sums hold whatever the method and the network, so those may change between runs."""
         if meta.get("format") != STATE_FORMAT:
-            raise InputError(f"the state of grid {grid!r} has format {meta.get('format')!r}; this release reads {STATE_FORMAT}")
+            raise InputError(
+                f"the state of grid {grid!r} has format {meta.get('format')!r}; this release reads {STATE_FORMAT}"
+            )
         learner = cls(grid, settings, network, timer)
         try:
             state = learner._grid.state = rebuild(GridState, meta["records"], arrays)

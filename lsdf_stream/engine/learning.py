@@ -32,7 +32,14 @@ def learn(
     errors = sizes.mean(axis=1)
     taken = slice(topology.drift.first_drift(errors, settings.drift_ratio))
     times, injections, flows, residuals = times[taken], injections[taken], flows[taken], residuals[taken]
-    score(grid, times, injections, flows, None if estimated is None else estimated[taken], (residuals, sizes[taken]))
+    score(
+        grid,
+        times,
+        injections,
+        flows,
+        None if estimated is None else estimated[taken],
+        (residuals, sizes[taken]),
+    )
     topology.absorb(injections, flows, residuals, settings.forgetting)
     topology.drift.add(errors[taken], settings.drift_ratio)
     state.learned += len(times)
@@ -71,7 +78,9 @@ def learn_one(grid: Grid, time: int, readings: Floats, fixed: Repair) -> None:
 def note_repair(grid: Grid, topology: Topology, readings: Floats, fixed: Repair) -> None:
     state = grid.state
     if state.meters.records or fixed.blamed.any():
-        state.meters.note_repair(topology.layout, readings, topology.latest_readings(1)[0], fixed, state.learned)
+        state.meters.note_repair(
+            topology.layout, readings, topology.latest_readings(1)[0], fixed, state.learned
+        )
     state.repaired_values += int((fixed.missing | fixed.blamed).sum())
     state.idlers |= topology.layout.at_every_end(fixed.flows == 0, ~topology.dead_rows)
 
@@ -150,5 +159,7 @@ def _reach(grid: Grid, times: Indices) -> None:
     state.now = int(times[-1])
     credible = times[times <= (state.timeline.front or 0)]
     if len(credible):
-        earlier = state.newest if state.newest is not None and state.newest <= (state.timeline.front or 0) else None
+        earlier = (
+            state.newest if state.newest is not None and state.newest <= (state.timeline.front or 0) else None
+        )
         state.newest = max(int(credible.max()), earlier or int(credible.max()))

@@ -77,7 +77,9 @@ class Meters:
             if count >= DEAD_AFTER and name not in self.absent:
                 self._recover(name)
 
-    def note_repair(self, layout: Layout, readings: Floats, last: Floats, fixed: Repair, learned: int) -> None:
+    def note_repair(
+        self, layout: Layout, readings: Floats, last: Floats, fixed: Repair, learned: int
+    ) -> None:
         """Judge each meter by how its reading compares with the estimate and with its `last` value."""
         estimates = np.concatenate([fixed.injections, fixed.flows])
         before, self.records = self.records, {}

@@ -78,7 +78,12 @@ def audit(grid: Grid, topology: Topology) -> Audit:
         repairs = [screen(expected, layout, readings[:buses], readings[buses:]) for readings in table]
         if not any((fixed.blamed | fixed.missing).any() for fixed in repairs):
             break
-        best = np.array([np.r_[fixed.injections, np.where((fixed.blamed | fixed.missing)[buses:], np.nan, fixed.flows)] for fixed in repairs])
+        best = np.array(
+            [
+                np.r_[fixed.injections, np.where((fixed.blamed | fixed.missing)[buses:], np.nan, fixed.flows)]
+                for fixed in repairs
+            ]
+        )
     if 2 * sum(fixed.explained for fixed in repairs) <= len(repairs):
         repairs = [replace(fixed, explained=True) for fixed in repairs]
     return Audit(repairs, faults, replace(prior, factors=model.factors), expected, heritage)
@@ -94,13 +99,19 @@ def review(grid: Grid, topology: Topology) -> None:
     rows = pairs = 10 * expected.size
     if heritage and heritage.sound_rows.any():
         inherited = np.abs(expected.model.offset - heritage.model.offset)
-        rows = np.maximum(expected.scatter.rows, heritage.row_scatter + 0.05 * inherited + 0.002 * expected.size)
+        rows = np.maximum(
+            expected.scatter.rows, heritage.row_scatter + 0.05 * inherited + 0.002 * expected.size
+        )
         rows = np.where(heritage.sound_rows, rows, 0.1 * expected.size)
         pairs = np.maximum(expected.scatter.pairs, heritage.pair_scatter + 0.002 * expected.size)
     scatter = replace(expected.scatter, rows=rows, pairs=pairs, balance=float(np.linalg.norm(pairs)))
     inherited_support = heritage.support if heritage else None
     topology.expected = replace(
-        expected, spread=spread, scatter=scatter, support=inherited_support, unseen_error=unseen_error(grid, topology)
+        expected,
+        spread=spread,
+        scatter=scatter,
+        support=inherited_support,
+        unseen_error=unseen_error(grid, topology),
     )
 
 
@@ -129,7 +140,9 @@ def name_faults(grid: Grid, topology: Topology, found: Audit) -> None:
         for meter in np.flatnonzero(fixed.blamed):
             meters.note_gross_error(layout.meters[meter], grid.state.learned)
     if strays := len(found.repairs) - len(found.kept):
-        message = f"{strays} of this topology's first snapshots did not fit the others, and were taken out again."
+        message = (
+            f"{strays} of this topology's first snapshots did not fit the others, and were taken out again."
+        )
         grid.report("warning", message, subject="opening")
 
 

@@ -1,6 +1,7 @@
 """What the learner hands back: events, scores and rejections from one call, and its standing status."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -46,6 +47,29 @@ class Rejection(NamedTuple):
     timestamp: np.datetime64
     reason: str
     message: str
+
+    def as_event(self, grid: str) -> Event:
+        message = f"A snapshot was left out: {self.message}."
+        return Event("rejected", grid, self.timestamp, message, {"reason": self.reason})
+
+
+class LeftOut:
+    """Rejections summed up for people: for each reason, how many and the first."""
+
+    def __init__(self) -> None:
+        self._counts: Counter[str] = Counter()
+        self._firsts: dict[str, Rejection] = {}
+
+    def add(self, rejections: Iterable[Rejection]) -> None:
+        for rejection in rejections:
+            self._counts[rejection.reason] += 1
+            self._firsts.setdefault(rejection.reason, rejection)
+
+    def sentences(self) -> list[str]:
+        return [
+            f"Snapshots left out ({reason}): {self._counts[reason]:,}. The first is at {format_time(time)}: {why}."
+            for time, reason, why in self._firsts.values()
+        ]
 
 
 @dataclass

@@ -84,10 +84,18 @@ def _solve(grid: Grid, topology: Topology) -> Solution:
     assert topology.expected
     prior: Prior | None = None
     if topology.opening is None:
-        sums, noise, count = topology.flush(grid.settings.forgetting), topology.expected.scatter.noise, topology.count
+        sums, noise, count = (
+            topology.flush(grid.settings.forgetting),
+            topology.expected.scatter.noise,
+            topology.count,
+        )
     else:
         found = opening.audit(grid, topology)
-        sums, noise, count = found.sums(grid.settings.forgetting), found.expected.scatter.noise, len(found.kept)
+        sums, noise, count = (
+            found.sums(grid.settings.forgetting),
+            found.expected.scatter.noise,
+            len(found.kept),
+        )
         prior = found.prior
     support: Support | None
     if grid.method == "plain" and not topology.heritage:
@@ -101,7 +109,9 @@ def _solve(grid: Grid, topology: Topology) -> Solution:
     newest = format_time(as_time(grid.state.newest or 0))
     quality = _quality(grid, topology, count, rank)
     retired = _retired(grid, topology, sums)
-    return Solution(model, topology.scoreboard.bounds(), support, grid.method, quality, rank, count, newest, retired)
+    return Solution(
+        model, topology.scoreboard.bounds(), support, grid.method, quality, rank, count, newest, retired
+    )
 
 
 def _toward_prior(
@@ -155,7 +165,9 @@ def _retired(grid: Grid, topology: Topology, sums: Sums) -> frozenset[str]:
     assert topology.expected
     layout = topology.layout
     idle = np.r_[sums.injection_rms < 0.01 * topology.expected.typical, topology.dead_rows]
-    return frozenset(layout.meters[meter] for meter in np.flatnonzero(idle & grid.state.meters.long_absent(layout)))
+    return frozenset(
+        layout.meters[meter] for meter in np.flatnonzero(idle & grid.state.meters.long_absent(layout))
+    )
 
 
 def _without_retired(factors: FactorSet, retired: frozenset[str]) -> FactorSet:

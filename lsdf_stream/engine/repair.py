@@ -155,7 +155,11 @@ class _Search:
         self.shortfall = self.expected.scatter.mean_imbalance - imbalance
 
     def _row_gains(self, tolerance: Floats, pair_tolerance: Floats, balance_tolerance: float) -> Floats:
-        own, pair, balance = tolerance**-2, self.whole_pairs / pair_tolerance**2, self.whole_pairs / balance_tolerance**2
+        own, pair, balance = (
+            tolerance**-2,
+            self.whole_pairs / pair_tolerance**2,
+            self.whole_pairs / balance_tolerance**2,
+        )
         evidence = own * self.residuals + pair * self.losses + balance * self.shortfall
         return np.asarray(evidence**2 / (own + pair + balance))
 

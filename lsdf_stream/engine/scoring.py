@@ -26,7 +26,9 @@ class Scoreboard:
 
     @staticmethod
     def empty(rows: int) -> "Scoreboard":
-        return Scoreboard(Window.empty(FOR_BOUNDS, rows, np.float32), Window.empty(_RECENT, len(Score._fields) - 1))
+        return Scoreboard(
+            Window.empty(FOR_BOUNDS, rows, np.float32), Window.empty(_RECENT, len(Score._fields) - 1)
+        )
 
     def record(self, errors: Floats | None, estimated: Flags | None, summary: Floats) -> None:
         self.by_snapshot.extend(summary)

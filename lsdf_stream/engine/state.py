@@ -37,7 +37,9 @@ def flatten(root: object) -> tuple[list[Any], Arrays]:
             return [[key, encode(item)] for key, item in value.items()]
         if isinstance(value, list | tuple | frozenset):
             items = sorted(value) if isinstance(value, frozenset) else list(value)
-            return items if all(type(item) in (int, str) for item in items) else [encode(item) for item in items]
+            return (
+                items if all(type(item) in (int, str) for item in items) else [encode(item) for item in items]
+            )
         return value.item() if isinstance(value, np.generic) else value
 
     encode(root)
@@ -56,14 +58,19 @@ def rebuild(kind: type[T], records: list[Any], arrays: Mapping[str, NDArray[Any]
             return arrays[value]
         if is_dataclass(origin):
             if value not in built:
-                built[value] = _make(origin, {name: decode(each, records[value][name]) for name, each in _hints(origin).items()})
+                built[value] = _make(
+                    origin,
+                    {name: decode(each, records[value][name]) for name, each in _hints(origin).items()},
+                )
             return built[value]
         if origin is dict:
             return {key: decode(inner[1], item) for key, item in value}
         if origin is tuple and inner[-1] is not Ellipsis:
             return tuple(decode(each, item) for each, item in zip(inner, value, strict=True))
         if origin in (list, tuple, frozenset):
-            return origin(map(inner[0], value) if inner[0] in (int, str) else (decode(inner[0], item) for item in value))
+            return origin(
+                map(inner[0], value) if inner[0] in (int, str) else (decode(inner[0], item) for item in value)
+            )
         return inner[inner.index(value)] if origin is Literal else origin(value)
 
     root: T = decode(kind, len(records) - 1)

@@ -7,7 +7,13 @@ import numpy as np
 from lsdf_stream.engine import learning
 from lsdf_stream.engine.grid import Grid, Sample
 from lsdf_stream.engine.repair import Repair, fill, repair
-from lsdf_stream.engine.switching import Switching, dead_meters, is_lasting_change, name_change, read_switching
+from lsdf_stream.engine.switching import (
+    Switching,
+    dead_meters,
+    is_lasting_change,
+    name_change,
+    read_switching,
+)
 from lsdf_stream.engine.topology import Identity, Topology
 from lsdf_stream.engine.transitions import change_topology
 from lsdf_stream.errors import name_some
@@ -39,13 +45,19 @@ def examine(grid: Grid, sample: Sample, *, late: bool = False, predicted: Floats
             decide(grid)
 
 
-def look(grid: Grid, topology: Topology, readings: Floats, predicted: Floats | None = None) -> tuple[Repair, Switching]:
+def look(
+    grid: Grid, topology: Topology, readings: Floats, predicted: Floats | None = None
+) -> tuple[Repair, Switching]:
     """The snapshot mended as a member of this topology, and what it says of switchings."""
     assert topology.expected
     layout, meters, buses = topology.layout, grid.state.meters, len(topology.layout.buses)
     suspects = None
     if meters.records:
-        readings, suspects, predicted = meters.without_known_faults(layout, readings), meters.suspects(layout), None
+        readings, suspects, predicted = (
+            meters.without_known_faults(layout, readings),
+            meters.suspects(layout),
+            None,
+        )
     if grid.settings.screening:
         fixed = repair(topology.expected, layout, readings[:buses], readings[buses:], suspects, predicted)
     else:
@@ -94,7 +106,9 @@ def decide(grid: Grid) -> None:
             _convict_and_retry(grid, topology, carrying)
         else:
             _enter(grid, lasting, alike)
-    elif not switchings[0] and not any(fixed.explained for fixed in seen) and _is_change(grid, topology, seen):
+    elif (
+        not switchings[0] and not any(fixed.explained for fixed in seen) and _is_change(grid, topology, seen)
+    ):
         _enter_unnamed(grid, topology, seen)
     else:
         state.held, rest = state.held[:1], state.held[1:]
@@ -128,7 +142,9 @@ def _enter_unnamed(grid: Grid, topology: Topology, seen: tuple[Repair, ...]) -> 
     if switching := name_change(grid, topology, readings, seen):
         # A branch that was never seen to carry power turns out to have been open all along.
         topology.dead |= switching.closed
-        topology.identity = replace(topology.identity, open_branches=topology.identity.open_branches | switching.closed)
+        topology.identity = replace(
+            topology.identity, open_branches=topology.identity.open_branches | switching.closed
+        )
         _enter(grid, switching, len(state.held))
     else:
         state.variants += 1
@@ -154,7 +170,9 @@ def _move(grid: Grid, identity: Identity, dead: frozenset[str], count: int) -> N
         examine(grid, sample)
 
 
-def enter_with(grid: Grid, identity: Identity, dead: frozenset[str], source: str, samples: list[Sample]) -> None:
+def enter_with(
+    grid: Grid, identity: Identity, dead: frozenset[str], source: str, samples: list[Sample]
+) -> None:
     """Change topology, and credit the snapshots that showed the change to the new one."""
     state, old = grid.state, grid.state.current
     assert old
@@ -163,7 +181,14 @@ def enter_with(grid: Grid, identity: Identity, dead: frozenset[str], source: str
         for sample in samples:
             fixed = unmended(grid, old, sample.readings, frozenset())
             estimated = fixed.missing[None, len(fixed.injections) :]
-            learning.score(grid, np.array([sample.time]), fixed.injections[None], fixed.flows[None], estimated, keep=False)
+            learning.score(
+                grid,
+                np.array([sample.time]),
+                fixed.injections[None],
+                fixed.flows[None],
+                estimated,
+                keep=False,
+            )
     change_topology(grid, identity, dead, source, samples[0].time)
     assert state.current
     if state.current.expected is None:
@@ -223,7 +248,9 @@ def _fits(grid: Grid, topology: Topology, sample: Sample) -> Repair | None:
 def _credit_to_remembered(grid: Grid, sample: Sample) -> bool:
     for known in reversed(grid.state.remembered):
         if known.opening is None and (fixed := _fits(grid, known, sample)) and not fixed.blamed.any():
-            known.absorb(fixed.injections[None], fixed.flows[None], fixed.residuals[None], grid.settings.forgetting)
+            known.absorb(
+                fixed.injections[None], fixed.flows[None], fixed.residuals[None], grid.settings.forgetting
+            )
             grid.state.learned += 1
             return True
     return False

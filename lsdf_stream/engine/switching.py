@@ -56,7 +56,9 @@ def read_switching(topology: Topology, idlers: Flags, readings: Floats, predicte
     return Switching(layout.branches_of(opened), layout.branches_of(closed))
 
 
-def dead_meters(grid: Grid, topology: Topology, opened: frozenset[str], seen: Sequence[Repair]) -> frozenset[str]:
+def dead_meters(
+    grid: Grid, topology: Topology, opened: frozenset[str], seen: Sequence[Repair]
+) -> frozenset[str]:
     """Those of the branches reading zero whose neighbours show that they still carry power."""
     assert topology.expected
     layout, expected = topology.layout, topology.expected
@@ -122,7 +124,11 @@ def _unmetered_trip(
             effect = physics.sign * shares[physics.branch] * middle[branch] * weights
             misfits[dc.branch_ids[branch]] = float(np.sum((marks - effect) ** 2) / (marks @ marks + 1e-12))
     ranked = sorted(misfits, key=misfits.__getitem__)
-    if ranked and misfits[ranked[0]] < 0.1 and (len(ranked) == 1 or misfits[ranked[1]] > 3 * misfits[ranked[0]]):
+    if (
+        ranked
+        and misfits[ranked[0]] < 0.1
+        and (len(ranked) == 1 or misfits[ranked[1]] > 3 * misfits[ranked[0]])
+    ):
         return Switching(opened=frozenset(ranked[:1]))
     return Switching()
 
@@ -133,7 +139,9 @@ def _shares(physics: Physics, row: int) -> Floats | None:
     return None if shares is None else physics.sign[row] * physics.sign * shares[physics.branch]
 
 
-def _neighbours_took_over(topology: Topology, residuals: Floats, shares: Floats, due: float, count: int) -> bool | None:
+def _neighbours_took_over(
+    topology: Topology, residuals: Floats, shares: Floats, due: float, count: int
+) -> bool | None:
     assert topology.expected
     weighted = shares * topology.expected.precision
     strength = float(weighted @ shares)
@@ -142,13 +150,17 @@ def _neighbours_took_over(topology: Topology, residuals: Floats, shares: Floats,
     taken = float(weighted @ residuals) / strength
     # The rows' errors are correlated, so the noise of this sum is measured rather than derived.
     usual = topology.residuals.last(128) @ weighted / strength
-    noise = max(float(np.sqrt(np.mean(usual**2))) if len(usual) else 0.0, strength**-0.5) * 1.2 / np.sqrt(count)
+    noise = (
+        max(float(np.sqrt(np.mean(usual**2))) if len(usual) else 0.0, strength**-0.5) * 1.2 / np.sqrt(count)
+    )
     if taken / due > 0.5:
         return True if abs(taken) > 3 * noise else None
     return False if abs(due - taken) > 4 * noise else None
 
 
-def _any_neighbour_moved(expected: Expectation, residuals: Floats, due: float, row: int, count: int) -> bool | None:
+def _any_neighbour_moved(
+    expected: Expectation, residuals: Floats, due: float, row: int, count: int
+) -> bool | None:
     noise = expected.scatter.rows * 1.2 / np.sqrt(count)
     if (np.abs(residuals) > np.maximum(5 * noise, due / 20)).any():
         return True

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lsdf_stream.errors import InputError
+from lsdf_stream.formats.replacing import replacing
 from lsdf_stream.model.factors import FactorSet, Method, Quality
 from lsdf_stream.model.network import Network
 from lsdf_stream.model.support import Support
@@ -74,8 +75,8 @@ def decode_factors(data: bytes, place: str) -> FactorSet:
 
 def write_factors(factors: FactorSet, path: str | Path) -> None:
     """Write a factor file. A reader never sees half of it."""
-    with placed(Path(path)) as partial:
-        partial.write_bytes(encode_factors(factors))
+    with replacing(Path(path)) as file:
+        file.write(encode_factors(factors))
 
 
 def read_factors(path: str | Path) -> FactorSet:
@@ -91,7 +92,9 @@ _DAMAGE = (
 def _decode(arrays: dict[str, NDArray[Any]], place: str) -> FactorSet:
     meta = json.loads(str(arrays["meta"]))
     if meta["format"] != FORMAT:
-        raise InputError(f"its format is {meta['format']!r}, and this release reads {FORMAT}: upgrade", place=place)
+        raise InputError(
+            f"its format is {meta['format']!r}, and this release reads {FORMAT}: upgrade", place=place
+        )
     rows, buses = tuple(map(str, arrays["rows"])), tuple(map(str, arrays["buses"]))
     arrays.setdefault("bounds", np.full(len(rows), np.inf))
 
@@ -108,14 +111,18 @@ def _decode(arrays: dict[str, NDArray[Any]], place: str) -> FactorSet:
         whitener = np.zeros((count, count), dtype=np.float32)
         whitener[np.tri(count, dtype=bool)] = numbers("support_whitener", count * (count + 1) // 2)
         weight, directions = numbers("support_size", 2).tolist()
-        support = Support(numbers("support_mean", count), numbers("support_floor", count), whitener, weight, directions)
+        support = Support(
+            numbers("support_mean", count), numbers("support_floor", count), whitener, weight, directions
+        )
     return FactorSet(
         factors=numbers("factors", len(rows), len(buses)),
         offset=numbers("offset", len(rows)),
         bounds=numbers("bounds", len(rows)),
         rows=rows,
         buses=buses,
-        network=msgspec.json.decode(arrays["network"].tobytes(), type=Network) if "network" in arrays else None,
+        network=msgspec.json.decode(arrays["network"].tobytes(), type=Network)
+        if "network" in arrays
+        else None,
         _support=support,
         **msgspec.structs.asdict(msgspec.convert(meta, _Meta)),
     )

@@ -1,18 +1,16 @@
 """Snapshots to a file: a wide CSV or Parquet table, or JSON lines."""
 
 import csv
-import gzip
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from io import BufferedIOBase, StringIO
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import msgspec
 import numpy as np
 
 from lsdf_stream.errors import InputError
 from lsdf_stream.formats.messages import encode_json
+from lsdf_stream.formats.replacing import replacing
 from lsdf_stream.formats.spool import shelved
 from lsdf_stream.formats.tag_map import TOPOLOGY
 from lsdf_stream.formats.tags import column_names
@@ -33,8 +31,6 @@ def write_snapshots(path: Path | str, blocks: Iterable[Snapshots], grid: str = "
     name = path.name.lower()
     if not name.endswith(SUFFIXES):
         raise InputError(f"the name must end in one of {', '.join(SUFFIXES)}", place=str(path))
-    if not path.parent.is_dir():
-        raise InputError("its folder does not exist", place=str(path))
     count, labelled = 0, False
     columns: dict[str, None] = {}
 
@@ -45,7 +41,7 @@ def write_snapshots(path: Path | str, blocks: Iterable[Snapshots], grid: str = "
             columns.update(dict.fromkeys(_names(block)))
             yield block
 
-    with _replacing(path) as file:
+    with replacing(path) as file:
         if ".jsonl" in name[-9:]:
             file.writelines(line + b"\n" for block in surveyed() for line in encode_json(block, grid))
         else:
@@ -110,13 +106,3 @@ def _csv_line(cells: list[str]) -> bytes:
     line = StringIO()
     csv.writer(line).writerow(cells)
     return line.getvalue().removesuffix("\r\n").encode()
-
-
-@contextmanager
-def _replacing(path: Path) -> Iterator[BufferedIOBase]:
-    with TemporaryDirectory(dir=path.parent, prefix=f".{path.name}.") as folder:
-        partial = Path(folder, path.name)
-        zipped = path.suffix.lower() == ".gz"
-        with gzip.GzipFile(partial, "wb", compresslevel=3, mtime=0) if zipped else partial.open("wb") as file:
-            yield file
-        partial.replace(path)

@@ -127,7 +127,9 @@ class FactorSet:
     ) -> dict[str, dict[str, float]]:
         """Each zone's factors against the first zone, so a trade's factors are seller minus buyer."""
         hub = next(iter(shift_keys.values()), {})
-        return {zone: self.transfer(keys, hub, extrapolate=extrapolate).flows for zone, keys in shift_keys.items()}
+        return {
+            zone: self.transfer(keys, hub, extrapolate=extrapolate).flows for zone, keys in shift_keys.items()
+        }
 
     def outage_factors(self, branch: str, *, ends: tuple[str, str] | None = None) -> dict[str, float]:
         """Each row's change for every MW that `branch` carried from its from end (the LODF).
@@ -146,7 +148,9 @@ class FactorSet:
         signs = self._signs(branch)
         flows += spread * (flows @ signs / np.count_nonzero(signs))
         flows[signs != 0] = 0
-        return Answer(self._by_row(flows, self._networked_rows), None, outage_basis if basis == "data" else basis)
+        return Answer(
+            self._by_row(flows, self._networked_rows), None, outage_basis if basis == "data" else basis
+        )
 
     def select(self, rows: Sequence[str]) -> "FactorSet":
         """The same set with only these rows, in this order."""

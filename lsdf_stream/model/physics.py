@@ -55,7 +55,9 @@ class Physics:
     def _rows_at_nodes(self) -> sparse.csr_array:
         rows = np.flatnonzero(self.known_rows)
         node = np.where(self.sign > 0, self.dc.from_node[self.branch], self.dc.to_node[self.branch])[rows]
-        return sparse.csr_array((np.ones(len(rows)), (node, rows)), shape=(self.dc.node_count, len(self.sign)))
+        return sparse.csr_array(
+            (np.ones(len(rows)), (node, rows)), shape=(self.dc.node_count, len(self.sign))
+        )
 
     def midpoint_flows(self, injections: Floats, loss_weight: float) -> Floats:
         """Each branch's flow at its middle, with half of its loss drawn at each end."""

@@ -58,7 +58,10 @@ class Support:
             return self
         whitener = np.eye(buses, dtype=np.float32)
         whitener[:old, :old] = self.whitener
-        mean, floor = np.pad(self.mean, (0, buses - old)), np.pad(self.floor, (0, buses - old), constant_values=1)
+        mean, floor = (
+            np.pad(self.mean, (0, buses - old)),
+            np.pad(self.floor, (0, buses - old), constant_values=1),
+        )
         return Support(mean, floor, whitener, self.weight, self.directions)
 
     def of_buses(self, kept: Indices) -> "Support":

@@ -1,0 +1,39 @@
+"""What `fit` and `replay` share: their flags, and how they speak of a factor set."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+if TYPE_CHECKING:
+    from lsdf_stream.model.factors import FactorSet
+
+NetworkFlag = Annotated[
+    Path | None, typer.Option(help="pandapower JSON, a MATPOWER case or a branch table.", metavar="FILE")
+]
+MethodFlag = Annotated[
+    Literal["plain", "anchored"] | None,
+    typer.Option(help="anchored needs a network, and is the default where there is one."),
+]
+GridFlag = Annotated[
+    str | None, typer.Option(help="The name to give the grid; otherwise the file's.", metavar="NAME")
+]
+
+
+def name_after(path: Path) -> str:
+    return path.name.partition(".")[0] or "grid"
+
+
+def announce(factors: "FactorSet", path: Path, warnings: Iterable[str] = ()) -> None:
+    doubts = [*factors.warnings, *warnings]
+    if factors.quality != "confirmed":
+        doubts.append(
+            f"The factors are marked {factors.quality}: {factors.snapshots:,} snapshots are too few."
+        )
+    for doubt in doubts:
+        typer.echo(f"lsdf-stream: warning: {doubt}", err=True)
+    typer.echo(
+        f"Wrote {path}: {len(factors.rows):,} rows x {len(factors.buses):,} buses, {factors.method}, "
+        f"from {factors.snapshots:,} snapshots of rank {factors.rank:,}."
+    )

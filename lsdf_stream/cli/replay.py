@@ -1,0 +1,42 @@
+"""`lsdf-stream replay`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lsdf_stream.cli.learning import GridFlag, MethodFlag, NetworkFlag, announce, name_after
+from lsdf_stream.cli.reading import DataFile, reads_data
+
+
+@reads_data
+def replay(
+    data: DataFile,
+    out: Annotated[Path, typer.Option(help="The folder for the four files.", metavar="DIR")],
+    network: NetworkFlag = None,
+    method: MethodFlag = None,
+    grid: GridFlag = None,
+    config: Annotated[
+        Path | None, typer.Option(help="Take the learner's settings from the service's file.", metavar="FILE")
+    ] = None,
+) -> None:
+    """Run the service's engine over a file. Writes factors.npz, events.jsonl, errors.csv and report.html."""
+    from dataclasses import replace
+
+    from lsdf_stream.engine.learner import Learner
+    from lsdf_stream.engine.settings import Settings
+    from lsdf_stream.formats.placing import placed
+    from lsdf_stream.study.replay import FACTORS, run_replay
+
+    name, settings, branches = grid or name_after(data.path), Settings(), data.network(network)
+    if config:
+        from lsdf_stream.config import load_config
+
+        settings = load_config(config).settings(name)
+    learner = Learner(name, replace(settings, method=method or settings.method), branches)
+    with placed(str(data.path)):
+        factors, warnings = run_replay(learner, data.blocks(), out)
+    announce(factors, out / FACTORS, warnings)
+    status = learner.status()
+    typer.echo(f"Learned {status.learned:,} snapshots, with {status.resets:,} topology changes.")
+    typer.echo(f"The errors and events are in {out / 'report.html'}.")

@@ -1,0 +1,66 @@
+"""The service's engine over a file, with what it says written to a folder."""
+
+import json
+from collections.abc import Iterable, Iterator
+from math import isnan
+from pathlib import Path
+
+import numpy as np
+
+from lsdf_stream.engine.learner import Learner
+from lsdf_stream.engine.outcome import Event, LeftOut, Outcome, Score
+from lsdf_stream.errors import InputError
+from lsdf_stream.formats.factor_file import write_factors
+from lsdf_stream.formats.replacing import replacing
+from lsdf_stream.model.factors import FactorSet
+from lsdf_stream.model.snapshots import Snapshots, format_time
+
+FACTORS = "factors.npz"
+_ERROR_COLUMNS = ",".join(["timestamp", *(f"{name}_mw" for name in Score._fields[1:])])
+_CHEAP_SOLVES = 500  # buses; on larger grids, solves by count are coalesced as for any backlog
+
+
+def run_replay(learner: Learner, blocks: Iterable[Snapshots], folder: Path) -> tuple[FactorSet, list[str]]:
+    """The last topology's factors, and a sentence for each reason that left snapshots out."""
+    folder.mkdir(parents=True, exist_ok=True)
+    notable: list[Event] = []
+    left_out, grid = LeftOut(), learner.status().grid
+    with replacing(folder / "events.jsonl") as events, replacing(folder / "errors.csv") as errors:
+        errors.write(f"{_ERROR_COLUMNS}\n".encode())
+        for outcome in _outcomes(learner, blocks):
+            left_out.add(outcome.rejections)
+            notable += [event for event in outcome.events if event.kind != "solve"]
+            for event in [*outcome.events, *(each.as_event(grid) for each in outcome.rejections)]:
+                events.write(f"{json.dumps(event.as_json(), ensure_ascii=False)}\n".encode())
+            errors.write(_csv(outcome.scores).encode())
+        if learner.factors is None:
+            raise InputError(" ".join(["there is no snapshot to learn from.", *left_out.sentences()]))
+    write_factors(learner.factors, folder / FACTORS)
+
+    from lsdf_stream.study.report import write_report
+
+    scores = _read_scores(folder / "errors.csv")
+    write_report(folder / "report.html", grid, scores, notable, learner.status(), learner.factors)
+    return learner.factors, left_out.sentences()
+
+
+def _outcomes(learner: Learner, blocks: Iterable[Snapshots]) -> Iterator[Outcome]:
+    for block in blocks:
+        yield learner.learn(block, behind=len(block.buses) > _CHEAP_SOLVES)
+    yield learner.finish()
+
+
+def _csv(scores: list[Score]) -> str:
+    return "".join(
+        f"{format_time(time)},{','.join('' if isnan(mw) else f'{mw:.6g}' for mw in errors)}\n"
+        for time, *errors in scores
+    )
+
+
+def _read_scores(path: Path) -> Iterator[Score]:
+    """Back from the file, so that a long run does not hold them all as objects."""
+    with path.open() as lines:
+        next(lines)
+        for line in lines:
+            time, *cells = line.rstrip().split(",")
+            yield Score(np.datetime64(time.removesuffix("Z")), *(float(cell or "nan") for cell in cells))
