@@ -23,12 +23,16 @@ class Problem(BaseModel):
 
 
 class ServiceHealth(BaseModel):
-    """`problems` stand now. `notices` tell of things that went wrong once and were worked around."""
+    """`problems` stand now. `notices` tell of things that went wrong once and were worked around.
+
+    `rejected` counts, by reason, the messages that belong to no known grid.
+    """
 
     live: bool
     ready: bool
     problems: list[str]
     notices: list[str]
+    rejected: dict[str, int]
 
     @classmethod
     def of(cls, health: Health) -> Self:
@@ -38,7 +42,13 @@ class ServiceHealth(BaseModel):
         elif not health.ready and not problems:
             awaited = "its consumer group" if health.broker_reachable else "the broker"
             problems.append(f"The service is waiting for {awaited}.")
-        return cls(live=health.live, ready=health.ready, problems=problems, notices=list(health.notices))
+        return cls(
+            live=health.live,
+            ready=health.ready,
+            problems=problems,
+            notices=list(health.notices),
+            rejected=dict(health.rejected),
+        )
 
 
 class Errors(BaseModel):
@@ -80,6 +90,7 @@ class GridStatus(BaseModel):
     snapshots_in_topology: int = 0
     learned: int = 0
     held: int = 0
+    last_timestamp: str | None = None
     recent: Errors | None = None
     worst_branches: list[BranchError] = []
     suspect_meters: dict[str, str] = {}
@@ -89,6 +100,8 @@ class GridStatus(BaseModel):
         learner: dict[str, Any] = {}
         if status := view.status:
             learner = {name: getattr(status, name) for name in _FROM_LEARNER}
+            if status.last_timestamp is not None:
+                learner["last_timestamp"] = format_time(status.last_timestamp)
             learner["recent"] = status.recent and Errors.of(status.recent)
             learner["worst_branches"] = [BranchError(branch=b, error=mw) for b, mw in status.worst_branches]
         return cls(

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -45,14 +47,18 @@ def test_the_page_follows_a_grid_through_its_life_without_a_reload(page):
     with served(board) as http:
         page.goto(http.address)
         expect(page.get_by_text("No grid yet")).to_be_visible()
+        board.report(rejected={"malformed": 1200})
+        expect(page.locator("#notices")).to_contain_text("1,200 malformed")
         board.post(GridView("north"))
         expect(page.locator("#headline")).to_contain_text("Warming up")
         expect(page.get_by_role("button", name="npz")).to_be_disabled()
-        board.post(with_status(view(), suspect_meters={"flow_to/9": "gross_error"}))
+        expect(page.locator("main")).not_to_contain_text(re.compile("null|undefined|NaN"))
+        board.post(with_status(view(rejected={"too_large": 3}), suspect_meters={"flow_to/9": "gross_error"}))
         expect(page.locator("#headline")).to_have_text("The factors can be trusted")
         expect(page.locator("#meters")).to_have_text("flow_to/9gross error")
+        expect(page.locator("#rejected")).to_have_text("3 too large")
         expect(page.locator("#branches li span").first).to_have_text(view().status.worst_branches[0][0])
-        expect(page.locator("#chart .event text").first).to_have_text("topology change")
+        expect(page.locator("#chart .event text").first).to_have_text("4 opened")
         lsdf, ptdf = (page.locator(f"#chart path.{model}").bounding_box() for model in ("lsdf", "ptdf"))
         assert lsdf["width"] > 300
         assert lsdf["y"] + lsdf["height"] > ptdf["y"] + ptdf["height"]
@@ -73,6 +79,16 @@ def test_a_lost_service_takes_the_verdict_with_it_until_it_returns(page):
     with serve(board, http):
         expect(page.locator("#headline")).to_contain_text("can be trusted")
         expect(page.locator("#disconnected")).to_be_hidden()
+
+
+def test_a_screen_set_to_one_grid_never_shows_another_in_its_place(page):
+    board = board_of(view("north"), view("south"))
+    with served(board) as http:
+        page.goto(f"{http.address}/#grid=south")
+        expect(page.locator("#grid-name")).to_contain_text("south")
+        board.remove("south")
+        expect(page.get_by_text("This instance has no grid “south”")).to_be_visible()
+        expect(page.locator("#headline")).to_be_hidden()
 
 
 def test_names_are_shown_as_text_and_lookups_answer_for_the_chosen_grid(page):

@@ -1,6 +1,6 @@
 // Errors over snapshot time. The scale is logarithmic, since the two models are often decades apart.
 
-import { byId, figure, show, svg, utc, words } from "./dom.js";
+import { byId, figure, shortDay, show, svg, utc, words } from "./dom.js";
 
 const MARGIN = { left: 48, right: 8, top: 20, bottom: 22 };
 const FLOOR_MW = 1e-6;
@@ -25,12 +25,12 @@ function errorAxis(low, high, y, right) {
 }
 
 function timeAxis(first, last, x, width, bottom) {
-  const least = (last - first) / (width / 110);
+  const least = (last - first) / (width / 70);
   const step = STEPS.find((size) => size >= least) ?? DAY * Math.ceil(least / DAY);
   const labels = [];
   for (let tick = Math.ceil(first / step) * step; tick <= last; tick += step) {
-    const { day, time } = utc(tick);
-    labels.push(label(x(tick), bottom + 16, "middle", tick % DAY ? time.slice(0, step < MINUTE ? 8 : 5) : day));
+    const name = tick % DAY ? utc(tick).time.slice(0, step < MINUTE ? 8 : 5) : shortDay(tick);
+    labels.push(label(x(tick), bottom + 16, "middle", name));
   }
   return labels;
 }
@@ -47,15 +47,24 @@ function curve(points, series, x, y) {
   return svg("path", { d: moves.join(""), class: series });
 }
 
+function caption({ kind, opened = [], closed = [] }) {
+  const moves = [...opened.map((id) => `${id} opened`), ...closed.map((id) => `${id} closed`)];
+  return moves.length === 1 && moves[0].length <= 20 ? moves[0] : words(kind);
+}
+
 function eventMarks(events, x, right, bottom) {
-  let labelled = -Infinity;
-  return events.map((event) => {
+  const labelled = [];
+  const isSwitching = ({ kind }) => kind === "topology_change";
+  // Where captions would overlap, a switching keeps its own.
+  return [...events].sort((one, other) => isSwitching(other) - isSwitching(one)).map((event) => {
     const at = x(Date.parse(event.timestamp));
     if (event.kind === "solve") return upright(at, bottom, bottom - 5, "solve");
-    const mark = svg("g", { class: "event" }, svg("title", {}, event.message), upright(at, MARGIN.top - 4, bottom));
-    if (at - labelled > 110) {
-      mark.append(label(Math.min(at, right - 45), MARGIN.top - 8, "middle", words(event.kind)));
-      labelled = at;
+    const style = { class: isSwitching(event) ? "event switching" : "event" };
+    const mark = svg("g", style, svg("title", {}, event.message), upright(at, MARGIN.top - 4, bottom));
+    const middle = Math.min(at, right - 45);
+    if (labelled.every((other) => Math.abs(middle - other) > 105)) {
+      mark.append(label(middle, MARGIN.top - 8, "middle", caption(event)));
+      labelled.push(middle);
     }
     return mark;
   });

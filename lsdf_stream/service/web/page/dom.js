@@ -32,6 +32,12 @@ export function utc(instant) {
   return { day, time: time.slice(0, 8) };
 }
 
+/** "3 Jan", which no country reads as the first of March. */
+export const shortDay = (instant) =>
+  new Date(instant).toLocaleDateString("en-GB", { day: "numeric", month: "short", timeZone: "UTC" });
+
+export const count = (number) => number.toLocaleString("en");
+
 export function ago(seconds) {
   if (seconds === null) return "–";
   const [size, unit] = [[86400, "d"], [3600, "h"], [60, "min"]].find(([size]) => seconds >= 2 * size) ?? [1, "s"];

@@ -3,6 +3,8 @@
 import { gridPath, json, request } from "./api.js";
 import { byId, html, show } from "./dom.js";
 
+const BASES = { data: "learned from snapshots", network: "the network fills in what the snapshots lack" };
+
 let grid = null;
 let suggestedFor = null;
 
@@ -19,6 +21,7 @@ async function suggestIds() {
   if (wanted === suggestedFor) return;
   const ids = await json(gridPath(grid.grid, "ids"));
   for (const list of ["rows", "buses"]) show(list, ...ids[list].map((value) => html("option", { value })));
+  byId("row").placeholder = `such as ${ids.rows[0]}`;
   suggestedFor = wanted;
 }
 
@@ -28,12 +31,12 @@ async function lookUp() {
   const [row, source, sink] = ["row", "source", "sink"].map((id) => byId(id).value);
   if (sink) {
     const body = { source, sink, mw: 1, rows: [row] };
-    const { flows, version } = await json(gridPath(grid.grid, "transfers"), { body });
-    answer(flows[row], `MW for each MW moved from ${source} to ${sink} (version ${version}).`);
+    const { flows, version, basis } = await json(gridPath(grid.grid, "transfers"), { body });
+    answer(flows[row], `MW for each MW moved from ${source} to ${sink}. Version ${version}; ${BASES[basis]}.`);
   } else {
     const query = new URLSearchParams({ row, bus: source });
     const { factors, meta } = await json(gridPath(grid.grid, `factors.json?${query}`));
-    answer(factors[0][0], `in version ${meta.version}. Name a second bus to see what a transfer does.`);
+    answer(factors[0][0], `in version ${meta.version}. Only a difference of two factors is a sensitivity: name a second bus.`);
   }
 }
 

@@ -2,7 +2,7 @@
 
 import { Refusal, gridPath, hasToken, json, keepToken } from "./api.js";
 import { drawChart } from "./chart.js";
-import { ago, byId, figure, html, show, utc, words } from "./dom.js";
+import { ago, byId, count, figure, html, shortDay, show, utc, words } from "./dom.js";
 import { offerFactors } from "./factors.js";
 
 const POLL_MS = 1000;
@@ -13,6 +13,7 @@ const HEADLINES = {
   warming_up: "Warming up: no usable factors yet",
   unknown: "Unknown: the service does not answer",
 };
+const ALARMING = ["topology_change", "suspect_meter", "warning", "reset"];
 const STATISTICS = { mean: "Mean", rms: "RMS", max: "Worst branch", loss: "Total losses" };
 
 let lastAnswer = null;
@@ -22,14 +23,21 @@ let timer;
 const chosenGrid = () => new URLSearchParams(location.hash.slice(1)).get("grid");
 const item = (...cells) => html("li", {}, ...cells);
 const text = (content) => html("span", {}, content);
+const tally = (byReason) =>
+  Object.entries(byReason).map(([reason, number]) => `${count(number)} ${words(reason)}`).join(", ");
 
 function showOnly(...ids) {
-  for (const id of ["sign-in", "empty", "grids", "grid"]) byId(id).hidden = !ids.includes(id);
+  for (const id of ["sign-in", "empty", "grids", "elsewhere", "grid"]) byId(id).hidden = !ids.includes(id);
 }
 
 function showBanner(id, message) {
   byId(id).hidden = !message;
   show(id, message);
+}
+
+function showNotices({ notices, rejected }) {
+  const unread = tally(rejected) && `Messages of no known grid went to the dead-letter topic: ${tally(rejected)}.`;
+  show("notices", ...[...notices, unread].filter(Boolean).reverse().map((line) => item(line)));
 }
 
 function showGrids(grids, chosen) {
@@ -56,12 +64,15 @@ function showVerdict({ state, reasons }) {
 }
 
 function showFacts(status) {
-  const { factors } = status;
+  const { factors, buses, rows, method } = status;
+  const size = method ? [`${count(buses)} buses`, `${count(rows)} metered branch ends`, `${method} method`] : [];
+  show("grid-name", html("strong", {}, status.grid), ...size.map((part) => ` · ${part}`));
+  const newest = status.last_timestamp && utc(status.last_timestamp);
   const facts = {
     "Factor set": factors ? `${factors.version}, ${factors.quality}` : "none",
     Solved: ago(status.factors_age_seconds),
-    Method: status.method,
-    Snapshots: `${status.snapshots_in_topology.toLocaleString("en")} in this topology`,
+    "In this topology": `${count(status.snapshots_in_topology)} snapshots`,
+    "Newest snapshot": newest ? `${newest.day} ${newest.time.slice(0, 5)}` : "–",
     "Last learned": ago(status.idle_seconds),
     "Open branches": status.open_branches.join(", ") || "none known",
   };
@@ -69,7 +80,7 @@ function showFacts(status) {
   show("facts", ...Object.entries(facts).map(fact));
 }
 
-function showErrors({ recent, worst_branches: worst, suspect_meters: meters }) {
+function showErrors({ recent, worst_branches: worst, suspect_meters: meters, rejected }) {
   const cell = (key) => html("td", {}, figure(recent?.[key]));
   const line = ([key, name]) => html("tr", {}, html("th", {}, name), cell(key), cell(`ptdf_${key}`));
   show("recent-errors", ...Object.entries(STATISTICS).map(line));
@@ -80,22 +91,23 @@ function showErrors({ recent, worst_branches: worst, suspect_meters: meters }) {
   };
   show("branches", ...worst.map(({ branch, error }) => item(text(branch), bar(error), text(figure(error)))));
   show("meters", ...Object.entries(meters).map(([meter, fault]) => item(text(meter), text(words(fault)))));
+  show("rejected", tally(rejected) || html("span", { class: "quiet" }, "None."));
 }
 
 function showEvents(events) {
   // Routine solves would bury everything else, and the chart already marks them.
   const lastSolve = events.findLast(({ kind }) => kind === "solve");
   const line = ({ kind, timestamp, message }) => {
-    const { day, time } = utc(timestamp);
-    const said = html("span", { class: kind === "solve" ? "" : "notable" }, message);
-    return item(html("time", { datetime: timestamp }, `${day.slice(5)} ${time.slice(0, 5)}`), said);
+    const when = html("time", { datetime: timestamp }, `${shortDay(timestamp)} ${utc(timestamp).time.slice(0, 5)}`);
+    return item(when, html("span", { class: ALARMING.includes(kind) ? "notable" : "" }, message));
   };
   show("events", ...events.filter((event) => event.kind !== "solve" || event === lastSolve).reverse().map(line));
 }
 
 async function read() {
   const [health, { grids }] = await Promise.all([json("v1/health"), json("v1/grids")]);
-  const status = grids.find(({ grid }) => grid === chosenGrid()) ?? grids[0];
+  // A screen that was set to one grid must never show another's verdict in its place.
+  const status = grids.find(({ grid }) => grid === (chosenGrid() ?? grid));
   if (!status) return { health, grids };
   const [{ errors }, { events }] = await Promise.all(["errors", "events"].map((route) => json(gridPath(status.grid, route))));
   return { health, grids, status, errors, events };
@@ -107,13 +119,14 @@ function showAnswer({ health, grids, status, errors, events }) {
   show("connection", `Live · ${utc(lastAnswer).time} UTC`);
   showBanner("disconnected", "");
   showBanner("problems", health.problems.join(" "));
+  showNotices(health);
+  showGrids(grids, status?.grid);
   if (!status) {
     document.title = "lsdf-stream";
-    return showOnly("empty");
+    show("missing-grid", `This instance has no grid “${chosenGrid()}”`);
+    return grids.length ? showOnly("grids", "elsewhere") : showOnly("empty");
   }
   showOnly("grid", grids.length > 1 && "grids");
-  showGrids(grids, status.grid);
-  show("grid-name", `${status.grid} · ${status.buses} buses · ${status.rows} metered branch ends`);
   showVerdict(status.verdict);
   showFacts(status);
   showErrors(status);
@@ -126,6 +139,7 @@ function showFailure(error) {
   if (error instanceof Refusal && error.status === 401) {
     show("connection", "Signed out");
     for (const id of ["disconnected", "problems"]) showBanner(id, "");
+    show("notices");
     byId("token-refused").hidden = !hasToken();
     document.title = "lsdf-stream";
     return showOnly("sign-in");
@@ -136,7 +150,8 @@ function showFailure(error) {
   showBanner("disconnected", `No answer from the service.${since} Trying again.`);
   showBanner("problems", "");
   // An old "trusted" must never stay on the screen.
-  showVerdict({ state: "unknown", reasons: [error.message] });
+  const cause = error instanceof Refusal ? error.message : "It has stopped, or the network to it is down.";
+  showVerdict({ state: "unknown", reasons: [cause] });
   byId("grids").hidden = true;
 }
 
