@@ -50,6 +50,7 @@ tags:
   value_field: value
   quality_field: quality
   timezone:                            # of times with no zone; UTC if empty
+  date_order:                          # day-first or month-first, for dates such as 01/02/2026
   window_seconds: 0                    # 0: readings that share a timestamp make a snapshot
   window_offset_seconds: 0
   grace_seconds: 5                     # how long a window waits for stragglers, in the readings' own time
@@ -57,7 +58,13 @@ tags:
   idle_seconds:                        # silence after which a partition is not waited for; window + grace if empty
   good_quality: []                     # the codes that mean good; the usual words if empty
   accept_substituted: true             # false excludes substituted and manually entered values
+  missing_words: []                    # stand for a missing value, besides the usual ones
   max_open_readings: 4000000
+
+# Only where a network file or the tag map does not show it.
+files:
+  encoding:                            # the code page of a file that is not Unicode, such as cp1252
+  decimal:                             # "." or ","
 
 state_dir: state                       # checkpoints; instances may share it
 checkpoint_seconds: 60

@@ -65,6 +65,7 @@ def _comma_separated(value: Any) -> Any:
 Location = Annotated[Path, AfterValidator(_beside_the_file)]
 TopicName = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,249}$")]
 GridName = Annotated[str, AfterValidator(_grid_name)]
+Words = Annotated[tuple[str, ...], BeforeValidator(_comma_separated)]
 Seconds = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(gt=0)]
 
@@ -163,7 +164,7 @@ class TopologyConfig(_Section):
 class GridConfig(_Section):
     network: Location | None = None
     method: Method | None = None
-    monitored_branches: Annotated[tuple[str, ...], BeforeValidator(_comma_separated)] = ()
+    monitored_branches: Words = ()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -178,7 +179,8 @@ class TagsConfig(TagSettings):
 
     grid: GridName | None = None
     tag_map: Location | None = None
-    good_quality: Annotated[tuple[str, ...], BeforeValidator(_comma_separated)] = ()
+    good_quality: Words = ()
+    missing_words: Words = ()
 
     def __post_init__(self) -> None:
         try:
@@ -196,6 +198,11 @@ class LimitsConfig(Limits):
         for limit in fields(self):
             if getattr(self, limit.name) < 1:
                 raise ValueError(f"{limit.name} must be at least 1")
+
+
+class FilesConfig(_Section):
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
 
 
 class HttpConfig(_Section):
@@ -226,6 +233,7 @@ class Config(_Section):
     topology: TopologyConfig = TopologyConfig()
     grids: Mapping[GridName, GridConfig] = {}
     tags: TagsConfig = TagsConfig()
+    files: FilesConfig = FilesConfig()
     state_dir: Location = Path("state")
     checkpoint_seconds: Seconds = 60
     limits: LimitsConfig = LimitsConfig()

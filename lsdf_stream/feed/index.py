@@ -20,9 +20,9 @@ class FeedIndex:
         self._name = name
         self._cursor: Cursor | None = None
 
-    def refresh(self) -> None:
+    def refresh(self, topic: Topic | None = None) -> None:
         """Read to the end of the index as it stands now."""
-        topic = self._log.describe(self._name)
+        topic = topic or self._log.describe(self._name)
         if topic is None or self.topic is None or topic.id != self.topic.id:
             self.close()
             for known in (self.current, self.manifests, self.plans):

@@ -157,6 +157,10 @@ class KafkaLog:
                 self._admin.create_topics({topic: {"num_partitions": partitions, "configs": dict(settings)}})
             self._admin.wait_for_topics([topic], self.timeout_ms)
 
+    def delete(self, topic: str) -> None:
+        with self.trying(f"delete the topic {topic} in"), suppress(errors.UnknownTopicOrPartitionError):
+            self._admin.delete_topics([topic])
+
     def append(self, messages: Sequence[Message]) -> list[int]:
         topics = " and ".join(sorted({message.topic for message in messages}))
         with self.trying(f"write to {topics} in"):
@@ -235,6 +239,9 @@ class _Cursor(_Reader):
             if offset is None:
                 raise errors.KafkaTimeoutError(f"partition {partition} does not answer")
             return offset
+
+    def end(self, partition: int) -> int:
+        return self._consumer.highwater(self._at(partition)) or 0
 
 
 class _Assignment(ConsumerRebalanceListener):  # type: ignore[misc]

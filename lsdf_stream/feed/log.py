@@ -60,6 +60,9 @@ class Cursor(Protocol):
 
     def position(self, partition: int) -> int: ...
 
+    def end(self, partition: int) -> int:
+        """Where the partition ended at the last read, or 0 before it."""
+
     def close(self) -> None: ...
 
 
@@ -85,6 +88,9 @@ class Log(Protocol):
     def create(self, topic: str, partitions: int, settings: Mapping[str, str]) -> None:
         """Make the topic, unless it exists."""
 
+    def delete(self, topic: str) -> None:
+        """Remove the topic, if it exists."""
+
     def append(self, messages: Sequence[Message]) -> list[int]:
         """Return the offsets once the broker has confirmed every message."""
 
@@ -93,6 +99,17 @@ class Log(Protocol):
     def join(self, group: str, topic: str) -> Membership: ...
 
     def close(self) -> None: ...
+
+
+def ensure_topic(
+    log: Log, name: str, partitions: int = 1, settings: Mapping[str, str] | None = None
+) -> Topic:
+    if topic := log.describe(name):
+        return topic
+    log.create(name, partitions, settings or {})
+    if topic := log.describe(name):
+        return topic
+    raise BrokerError(f"the topic {name} was created, but Kafka does not list it yet")
 
 
 def read_until(cursor: Cursor, partition: int, end: int) -> Iterator[Record]:

@@ -60,10 +60,14 @@ class File(msgspec.Struct, frozen=True):
 
 
 class Source(msgspec.Struct, frozen=True):
-    """How far the snapshots topic had been read."""
+    """How far the snapshots topic had been read, and which of its partitions carries the grid."""
 
     topic_id: str
     positions: dict[int, int]
+    home: int | None = None
+
+    def home_in(self, topic_id: str) -> int | None:
+        return self.home if topic_id == self.topic_id else None
 
 
 class Manifest(Entry, frozen=True, kw_only=True):

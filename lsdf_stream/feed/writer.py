@@ -11,7 +11,7 @@ import msgspec
 
 from lsdf_stream.feed import wire
 from lsdf_stream.feed.index import FeedIndex
-from lsdf_stream.feed.log import BrokerError, Log, Message
+from lsdf_stream.feed.log import Log, Message, ensure_topic
 from lsdf_stream.feed.wire import Entry, File, Manifest, Plan, Source, key_of
 
 _PARTS_AT_ONCE = 16
@@ -46,10 +46,9 @@ class FeedWriter:
     def refresh(self) -> None:
         self._index.refresh()
         if self._index.topic is None:
-            self._log.create(self._topic, wire.TOPIC_PARTITIONS, wire.TOPIC_SETTINGS)
-            self._index.refresh()
-        if self._index.topic is None:
-            raise BrokerError(f"the topic {self._topic} was created, but Kafka does not list it yet")
+            self._index.refresh(
+                ensure_topic(self._log, self._topic, wire.TOPIC_PARTITIONS, wire.TOPIC_SETTINGS)
+            )
 
     def publish(self, drafts: Sequence[Draft]) -> list[Manifest]:
         """Publish drafts of different grids, and return the manifests that became current."""

@@ -1,5 +1,6 @@
 """What the service shows of itself: the loop posts immutable views here, and any thread may read them."""
 
+import logging
 import threading
 import time
 from collections.abc import Mapping
@@ -13,6 +14,9 @@ SCORES_KEPT = 1000
 EVENTS_KEPT = 200
 # A turn of the loop may hold the first solve of a very large grid, so this is generous.
 STALL_SECONDS = 900.0
+_NOTICES_KEPT = 10
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,7 @@ class GridView:
         failure: why this grid has stopped learning.
         published_at: when `factors` was solved.
         on_feed: the broker has confirmed `factors`, or their withdrawal.
-        snapshot_at: when the last snapshot arrived.
+        snapshot_at: when a snapshot was last learned.
         scores, events: the newest ones, oldest first.
         event_counts: by kind, over the grid's whole life.
         rejected: by reason: what the learner refused, and messages that never reached it.
@@ -140,3 +144,23 @@ class Board:
         """Change these fields of the health."""
         with self._lock:
             self._health = replace(self._health, **changes)
+
+    def count(self, name: str, more: int = 1) -> None:
+        """Add to this counter of the health."""
+        self.report(**{name: getattr(self._health, name) + more})
+
+    def notice(self, sentence: str) -> None:
+        _log.warning("%s", sentence)
+        self.report(notices=(*self._health.notices, sentence)[-_NOTICES_KEPT:])
+
+    def problem(self, part: str, sentence: str | None) -> None:
+        """Say what is wrong with a part, or with None that it works. Only a change is logged."""
+        problems = dict(self._health.problems)
+        if problems.pop(part, None) == sentence:
+            return
+        if sentence:
+            problems[part] = sentence
+            _log.error("%s", sentence)
+        else:
+            _log.info("The %s problem is over.", part)
+        self.report(problems=problems)

@@ -77,6 +77,14 @@ class MemoryLog:
             self._ids.setdefault(topic, uuid.uuid4().hex)
             self._topics.setdefault(topic, [_Partition(compacted, self._capacity) for _ in range(partitions)])
 
+    def delete(self, topic: str) -> None:
+        with self._changed:
+            self._ids.pop(topic, None)
+            self._topics.pop(topic, None)
+            for (_, name), committed in self._committed.items():
+                if name == topic:
+                    committed.clear()
+
     def append(self, messages: Sequence[Message]) -> list[int]:
         offsets = []
         with self._changed:
@@ -128,6 +136,9 @@ class _Cursor:
 
     def position(self, partition: int) -> int:
         return self._positions[partition]
+
+    def end(self, partition: int) -> int:
+        return self._partitions[partition].end
 
     def close(self) -> None:
         self._positions = {}

@@ -16,12 +16,12 @@ from lsdf_stream.formats.checkpoint import Checkpoint, read_checkpoint, write_ch
 
 SUFFIX = ".checkpoint"
 _PARTIAL = ".partial"
-_DAMAGED = ".damaged"
+DAMAGED = ".damaged"
 _NAME = re.compile(r"\d{10}-[0-9a-f]{8}")
 
 
-def group_folder(state_dir: Path, group: str) -> Path:
-    return state_dir / f"group-{quote(group, safe='')}"
+def shard_folder(state_dir: Path, group: str, partition: int) -> Path:
+    return state_dir / f"group-{quote(group, safe='')}" / f"partition-{partition}"
 
 
 class CheckpointStore:
@@ -51,11 +51,18 @@ class CheckpointStore:
                     raise
                 instead = "the checkpoint before it" if files[1:] else "the retained log"
                 warn(f"{error}. Falling back to {instead}.")
-                files[0].replace(files[0].with_suffix(_DAMAGED))
+                files[0].replace(files[0].with_suffix(DAMAGED))
             else:
                 self._last_good, self._number = files[0], _number(files[0])
                 return checkpoint
         return None
+
+    def last(self) -> Checkpoint | None:
+        """What this instance last loaded or saved, if it is still there and sound."""
+        try:
+            return read_checkpoint(self._last_good) if self._last_good else None
+        except (OSError, InputError):
+            return None
 
     def save(self, checkpoint: Checkpoint, still_owner: Callable[[], bool]) -> bool:
         """Add a checkpoint, and keep the one before. False if the folder has passed to another owner."""

@@ -1,0 +1,44 @@
+"""What a state folder holds, for people."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from pathlib import Path
+
+from lsdf_stream.errors import InputError
+from lsdf_stream.formats.checkpoint import read_checkpoint
+from lsdf_stream.service.saved import unpack
+from lsdf_stream.service.store import DAMAGED, SUFFIX
+
+
+def take_inventory(folder: Path) -> tuple[list[str], int]:
+    """Lines to print, and the number of checkpoints that cannot be used."""
+    if not folder.is_dir():
+        raise InputError("there is no such folder", place=str(folder))
+    lines: list[str] = []
+    unusable = 0
+    for shard in sorted({path.parent for suffix in (SUFFIX, DAMAGED) for path in folder.rglob(f"*{suffix}")}):
+        lines.append(str(shard))
+        for path in sorted(shard.glob(f"*{SUFFIX}"), reverse=True):
+            try:
+                lines += list(_describe(path))
+            except FileNotFoundError:
+                continue  # The running service has just replaced it.
+            except InputError as error:
+                lines.append(f"  {path.name}: {error.cause}")
+                unusable += 1
+        lines += [f"  {path.name}: damaged, and set aside" for path in sorted(shard.glob(f"*{DAMAGED}"))]
+    if not lines:
+        raise InputError("it holds no checkpoint", place=str(folder))
+    return lines, unusable
+
+
+def _describe(path: Path) -> Iterator[str]:
+    shard, _ = unpack(read_checkpoint(path, with_arrays=False), str(path))
+    written = datetime.fromtimestamp(shard.written_at, UTC)
+    yield f"  {path.name}: sound, {path.stat().st_size / 1e6:,.1f} MB, written {written:%Y-%m-%dT%H:%M:%SZ}"
+    offsets = ", ".join(f"{offset} in partition {part}" for part, offset in shard.positions.items())
+    yield f"    topic {shard.topic}: next offset {offsets}"
+    for grid in shard.grids:
+        stopped = f"; stopped: {grid.failure}" if grid.failure else ""
+        learned = f"{grid.learned:,} snapshots learned, version {grid.standing.version}"
+        yield f"    grid {grid.name!r}: {learned}{stopped}"
