@@ -24,7 +24,8 @@ def choose_prior(grid: Grid, topology: Topology, injections: Floats, flows: Floa
         return Prior(heritage.model.factors, heritage.sound_buses, heritage.sound_rows), heritage.model.offset
     if physics := grid.physics(topology.layout, topology.dead):
         tangent = physics.prior(injections, physics.loss_weight(injections, flows))
-        return Prior(tangent.factors, physics.known_buses, physics.known_rows), tangent.offset
+        prior = Prior(tangent.factors, physics.known_buses, physics.known_rows, tangent.imbalances)
+        return prior, tangent.offset
     return Prior.loose(np.zeros((len(flows), len(injections)))), np.zeros(len(flows))
 
 

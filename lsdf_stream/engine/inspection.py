@@ -46,8 +46,9 @@ def find_faults(layout: Layout, physics: Physics | None, table: Floats) -> dict[
     # What each meter should read, going by the others.
     implied = np.where(layout.paired, -flows[:, layout.other_end], np.nan)
     witness = np.full_like(table, np.nan)
-    same_way = _same_way(layout, level)
+    same_way, through = _same_way(layout, level), np.zeros(buses)
     if physics:
+        through = np.nan_to_num(physics.implied_injections(np.abs(level)[None])[0])
         modelled = physics.dc_flows(physics.balanced(injections))
         implied = np.where(physics.known_rows & (same_way | ~layout.paired), modelled, implied)
         witness[:, :buses] = physics.implied_injections(flows)
@@ -58,7 +59,7 @@ def find_faults(layout: Layout, physics: Physics | None, table: Floats) -> dict[
     middle, size = np.median(witness, axis=0), np.abs(np.median(table, axis=0))
     mirrored = (np.median(np.abs(table + witness), axis=0) < 0.15 * size) & (size > 0.2 * typical)
     # A steady injection is common, and the sum of the flows round it is noisy.
-    least_movement = np.r_[np.full(buses, 0.04), np.full(len(level), 0.02)] * (size + typical)
+    least_movement = 0.02 * (size + typical + np.r_[size[:buses] + typical + through, 0 * level])
     frozen = (np.ptp(table, axis=0) == 0) & (np.median(np.abs(witness - middle), axis=0) > least_movement)
     if physics and (frozen | mirrored)[buses:].any():
         beside = physics.buses_beside((frozen | mirrored)[buses:])

@@ -142,8 +142,14 @@ class _Search:
             normal = weighted @ columns + balance_weight * np.outer(on_balance, on_balance) + np.diag(pull)
             evidence = weighted @ self.residuals + balance_weight * self.shortfall * on_balance
             change = np.linalg.solve(normal, evidence + pull * (expected.centre - self.given)[buses])
+            # An estimate that wobbled would pass for a pattern that the data has shown.
+            steady = (expected.spread[buses] == 0) & (
+                np.abs(self.given[buses] + change - expected.centre[buses]) < expected.balance_tolerance
+            )
+            change[steady] = (expected.centre - self.given)[buses[steady]]
             self.injections = self.given.copy()
             self.injections[buses] += change
+            self.injections[buses[steady]] = expected.centre[buses[steady]]
             self.predicted = self.given_prediction + columns @ change
             self._measure()
 

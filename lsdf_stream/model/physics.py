@@ -1,6 +1,7 @@
 """The physical prior: the DC model with marginal losses, linearised where the grid usually runs."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,13 @@ from lsdf_stream.model.rows import other_ends
 
 _SOLVE_BLOCK = 128  # right-hand sides that stay in cache together
 _MOST_MARGINAL_LOSS = 1.0  # beyond it, a reading is wrong or the grid is past its limit
+
+
+@dataclass(frozen=True, eq=False)
+class Tangent(Linear):
+    """`imbalances` (islands x buses) is each island's mismatch for a MW at each bus: 1 less marginal loss."""
+
+    imbalances: Floats
 
 
 class Physics:
@@ -86,17 +94,17 @@ class Physics:
             return 0.0
         return float(weight) if -0.5 < weight < 1.5 else 1.0
 
-    def prior(self, injections: Floats, loss_weight: float) -> Linear:
+    def prior(self, injections: Floats, loss_weight: float) -> Tangent:
         """The tangent at these injections. There is no slack bus: all share a mismatch by their size."""
         middle = self.midpoint_flows(injections, loss_weight)
         marginal = 2 * loss_weight * self._resistance * middle
         marginal = np.clip(marginal, -_MOST_MARGINAL_LOSS, _MOST_MARGINAL_LOSS)
-        factors = self._midpoint_factors(marginal, self._mismatch_share(injections))
+        factors, imbalances = self._midpoint_factors(marginal, self._mismatch_share(injections))
         factors *= ((self.sign + marginal[self.branch] / 2) * self.known_rows)[:, None]
         flows = (self.sign + marginal[self.branch] / 4) * self.known_rows * middle[self.branch]
-        return Linear(factors, flows - factors @ injections)
+        return Tangent(factors, flows - factors @ injections, imbalances)
 
-    def _midpoint_factors(self, marginal: Floats, share: Floats) -> Floats:
+    def _midpoint_factors(self, marginal: Floats, share: Floats) -> tuple[Floats, Floats]:
         dc = self.dc
         # Each island's reference angle is zero, so its column is free to hold the island's mismatch.
         _, reference = np.unique(dc.island, return_index=True)
@@ -114,7 +122,9 @@ class Physics:
             block = slice(start, start + _SOLVE_BLOCK)
             solved = adjoint.solve(to_flows[wanted[block]].toarray().T).T
             np.multiply(solved[:, self.node], self.known_buses, out=by_branch[block])
-        return by_branch[row_of]
+        meshed = reference[np.bincount(dc.island) > 1]
+        mismatch = adjoint.solve(np.equal.outer(np.arange(dc.node_count), meshed).astype(float)).T
+        return by_branch[row_of], mismatch[:, self.node] * self.known_buses
 
     def _mismatch_share(self, injections: Floats) -> Floats:
         size = self.placement @ np.abs(injections) + 1e-9

@@ -3,14 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.blas import dsymm, dtrmm
+from scipy.linalg.blas import dgemm, dsymm, dtrmm
 
 from lsdf_stream.model.arrays import Flags, Floats
 from lsdf_stream.model.linear import Linear
 from lsdf_stream.model.sums import Sums
 from lsdf_stream.model.support import Support, whiten
 
-PRIOR_ERROR = 0.04  # how far a sound prior's factors are taken to lie from the truth
+PRIOR_ERROR = 0.125  # the data must move a bus by its noise over this, to weigh as much as a sound prior
+HEAD_START = 100  # snapshots' worth of weight that a sound prior has from the start
 LOOSE_ERROR = 0.5  # the same where nothing is known: factors are of the order of 1
 SIZE_WEIGHT = 2.0  # how much of a bus meter's noise grows with its reading
 _PROBE_ROWS = 48
@@ -23,11 +24,17 @@ class RidgeFit(Linear):
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """Factors to fall back on, and the buses and rows for which they deserve trust."""
+    """Factors to fall back on, and the buses and rows for which they deserve trust.
+
+    Attributes:
+        imbalances: a mix of the injections for each island, that no power flow changes to first
+            order. Adding it to a row only picks another slack, so the prior has no say in that.
+    """
 
     factors: Floats
     sound_buses: Flags
     sound_rows: Flags
+    imbalances: Floats | None = None
 
     @staticmethod
     def loose(factors: Floats) -> "Prior":
@@ -49,10 +56,12 @@ def solve_ridge(sums: Sums, prior: Prior, noise: float) -> RidgeFit:
         factors = _shrink(sums.cross, prior.factors, loose, whiten(sums, loose))
         support = noise_support(sums, noise)
     else:
-        firm = sums.weight * bus_noise / np.where(prior.sound_buses, _prior_error(sums, prior) ** 2, 1.0)
-        firm = _above_rounding(sums, firm)
+        trust = (sums.weight + HEAD_START) / _prior_error(sums, prior) ** 2
+        firm = _above_rounding(sums, bus_noise * np.where(prior.sound_buses, trust, sums.weight))
         whitener = whiten(sums, firm)
         factors = _shrink(sums.cross, prior.factors, firm, whitener)
+        if prior.imbalances is not None and len(prior.imbalances):
+            factors = _free_the_slack(factors, prior.factors, prior.imbalances, firm, whitener, loose.max())
         support = Support.of(sums, firm, whitener)
         if (rest := ~prior.sound_rows).any():
             factors[rest] = _shrink(sums.cross[rest], prior.factors[rest], loose, whiten(sums, loose))
@@ -75,6 +84,21 @@ def _shrink(cross: Floats, prior: Floats, penalty: Floats, whitener: Floats) -> 
     target += cross
     half = dtrmm(1.0, whitener, target.T, lower=1, overwrite_b=1)
     return np.asarray(dtrmm(1.0, whitener, half, lower=1, trans_a=1, overwrite_b=1).T)
+
+
+def _free_the_slack(
+    factors: Floats, prior: Floats, imbalances: Floats, penalty: Floats, whitener: Floats, loose: float
+) -> Floats:
+    """The fit that would result with only the `loose` penalty on `imbalances`, as a low-rank update.
+
+    Curvature shows in the imbalance, so the data puts large weights on it. They are harmless only
+    if every bus gets them alike, also those that have never moved.
+    """
+    penalised = (imbalances * penalty).T
+    solved = whitener.T @ (whitener @ penalised)
+    stiffness = penalised.T @ (imbalances.T - solved) + loose * np.eye(len(imbalances))
+    weights = np.linalg.solve(stiffness, (factors @ penalised - prior @ penalised).T)
+    return np.asarray(dgemm(1.0, solved, weights, beta=1.0, c=factors.T, overwrite_c=1).T)
 
 
 def _prior_error(sums: Sums, prior: Prior) -> float:
