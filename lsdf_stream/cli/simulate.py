@@ -25,7 +25,9 @@ Ends = StrEnum("Ends", ("both", "from", "to"))
 def simulate(
     case: Annotated[str, typer.Argument(help="A case such as case118, or a .json or .m network file.")],
     out: Annotated[Path, typer.Option(help="The snapshots: .csv, .csv.gz, .parquet or .jsonl.")],
-    snapshots: Annotated[int | None, typer.Option(min=1, show_default="20 for each bus", help="How many.")] = None,
+    snapshots: Annotated[
+        int | None, typer.Option(min=1, show_default="20 for each bus", help="How many.")
+    ] = None,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same loads.")] = 0,
     load_range: Annotated[float, typer.Option(help="R: loads vary from 1 - R to 1 of the case's.")] = 0.4,
     generators: Annotated[Generators, typer.Option(help="Follow the load, or leave it to the slack.")] = (
@@ -44,14 +46,16 @@ def simulate(
         ),
     ] = None,
     announce: Annotated[
-        list[Announcement] | None, typer.Option(help="A field in which the feed reports switching. Repeatable.")
+        list[Announcement] | None,
+        typer.Option(help="A field in which the feed reports switching. Repeatable."),
     ] = None,
     ends: Annotated[Ends, typer.Option(help="The branch ends that are metered.")] = Ends.both,
     start: Annotated[str, typer.Option(help="The first timestamp: ISO 8601, or 'now'.")] = "2025-01-01",
     interval: Annotated[float, typer.Option(help="Seconds between timestamps.")] = 300.0,
     grid: Annotated[str, typer.Option(help="The grid's name in a .jsonl file.")] = "grid",
     network_out: Annotated[
-        Path | None, typer.Option(show_default="NAME.network.csv beside the snapshots", help="The network file.")
+        Path | None,
+        typer.Option(show_default="NAME.network.csv beside the snapshots", help="The network file."),
     ] = None,
 ) -> None:
     """Make snapshots from AC power flows, and write the network that matches them."""

@@ -56,7 +56,9 @@ class Change:
                 value = float(number)
             except ValueError:
                 raise InputError(f"the event {text!r} must end in a number") from None
-        return Change(at, kind, tuple(name.strip() for name in next(csv.reader([ids], skipinitialspace=True))), value)
+        return Change(
+            at, kind, tuple(name.strip() for name in next(csv.reader([ids], skipinitialspace=True))), value
+        )
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from lsdf_stream.model.arrays import Flags, Floats
 
 _TOLERANCE_PU = 1e-8
 _NEWTON_STEPS = 15
+_MOST_SETBACKS = 2  # steps that gain nothing, before a point is given up
 _CHORD_STEPS = 25
 # Enough voltages in a group to pay for its factorisations, and few enough to stay in the cache.
 _GROUP_VOLTAGES = 60_000
@@ -61,13 +62,14 @@ class Equations:
         return voltage, start
 
     def _newton(self, power: Complexes, voltage: Complexes) -> tuple[Complexes, Any] | None:
-        jacobian = None
+        jacobian, best, setbacks = None, np.inf, 0
         for _ in range(_NEWTON_STEPS):
             mismatch = self._mismatch(power, voltage)
             worst = np.abs(mismatch).max(initial=0)
             if worst < _TOLERANCE_PU:
                 return voltage, jacobian or self._factorise(voltage[:, 0])
-            if not worst < 1e6 or (jacobian := self._factorise(voltage[:, 0])) is None:
+            best, setbacks = (worst, setbacks) if worst < best else (best, setbacks + 1)
+            if setbacks > _MOST_SETBACKS or (jacobian := self._factorise(voltage[:, 0])) is None:
                 return None
             voltage = self._step(voltage, jacobian.solve(mismatch))
         return None

@@ -64,6 +64,20 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> Html:
     return element("div", element("table", line("th", header), *(line("td", r) for r in body)), css="table")
 
 
+def markdown(header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> str:
+    """The same table for a terminal or a document.
+
+    >>> print(markdown(("Grid", "MW"), [("case5", 0.0123)]))
+    | Grid  | MW     |
+    |-------|--------|
+    | case5 | 0.0123 |
+    """
+    lines = [list(header), *([show(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    first, *rest = (f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+    return "\n".join([first, f"|{'|'.join('-' * (width + 2) for width in widths)}|", *rest])
+
+
 def tiles(facts: Iterable[tuple[str, Cell]]) -> Html:
     return element("dl", *(element("div", element("dt", k), element("dd", show(v))) for k, v in facts))
 

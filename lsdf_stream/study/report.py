@@ -88,7 +88,9 @@ def _errors(history: np.ndarray, events: Sequence[Event]) -> Iterator[Html]:
         for name, prefix, colour in models:
             values = np.array([_pooled(part[prefix + field], field) for part in bins])
             marker = "." if len(bins) < 30 else ""
-            panel.plot(times, values.clip(_SMALLEST_PLOTTED_MW), color=colour, lw=1, marker=marker, label=name)
+            panel.plot(
+                times, values.clip(_SMALLEST_PLOTTED_MW), color=colour, lw=1, marker=marker, label=name
+            )
         panel.set(yscale="log", ylabel=label)
     _mark((upper, lower), events)
     locator = AutoDateLocator()
@@ -150,7 +152,11 @@ def _events(events: Sequence[Event]) -> Iterator[Html]:
     yield page.table(
         ("Time", "Kind", "Message"),
         (
-            (element("time", format_time(event.timestamp)), event.kind, event.message[:_MOST_MESSAGE_CHARACTERS])
+            (
+                element("time", format_time(event.timestamp)),
+                event.kind,
+                event.message[:_MOST_MESSAGE_CHARACTERS],
+            )
             for event in sorted(listed, key=lambda event: event.timestamp)
         ),
     )

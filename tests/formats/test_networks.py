@@ -152,7 +152,11 @@ def test_a_path_in_place_of_a_table_is_not_opened(tmp_path, document):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [('{"bus":\n', "not valid JSON at line 2"), ("[1]", "not a network saved by"), ("[" * 100_000, "too deeply")],
+    [
+        ('{"bus":\n', "not valid JSON at line 2"),
+        ("[1]", "not a network saved by"),
+        ("[" * 100_000, "too deeply"),
+    ],
     ids=["cut short", "another thing", "nested"],
 )
 def test_other_json_is_refused(tmp_path, text, message):

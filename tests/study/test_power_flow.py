@@ -26,7 +26,10 @@ def test_a_batch_agrees_with_pandapower_point_by_point(name):
     loads = pp.create_loads(net, net.bus.index, 0.0)
     level = np.abs(schedule).sum(axis=1)
     for point in (level.argmin(), level.argmax(), 0):
-        net.load.loc[loads, "p_mw"], net.load.loc[loads, "q_mvar"] = -schedule[point].real, -schedule[point].imag
+        net.load.loc[loads, "p_mw"], net.load.loc[loads, "q_mvar"] = (
+            -schedule[point].real,
+            -schedule[point].imag,
+        )
         assert_flows_match(case, flows[point], net)
 
 

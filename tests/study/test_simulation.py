@@ -111,7 +111,7 @@ def test_a_split_bus_keeps_its_id_and_every_branch_its_flow():
     before, split = run().truth, run("10:split:6", "20:merge:6", announce=("topology",)).truth
     assert split.buses == before.buses
     assert np.array_equal(np.abs(split.flows[10:20]) > 1e-5, np.abs(before.flows[10:20]) > 1e-5)
-    assert np.abs(split.flows - before.flows)[10:20].max() > 5
+    assert np.abs(split.flows - before.flows)[10:20].max(axis=1).min() > 1
     assert split.flows[20:] == pytest.approx(before.flows[20:], abs=1e-4)
     assert split.topologies[0] == split.topologies[20] != split.topologies[10]
 

@@ -14,14 +14,24 @@ def add_line(net, start, end, x_ohm=16.0, **options):
 
 def add_transformer(net, hv_bus, lv_bus, **options):
     voltages = net.bus.vn_kv[[hv_bus, lv_bus]]
-    return pp.create_transformer_from_parameters(net, hv_bus, lv_bus, 300, *voltages, 0.3, 12, 60, 0.1, **options)
+    return pp.create_transformer_from_parameters(
+        net, hv_bus, lv_bus, 300, *voltages, 0.3, 12, 60, 0.1, **options
+    )
 
 
 @cache
 def _ring():
     net = pp.create_empty_network(sn_mva=250, add_stdtypes=False)
     pp.create_buses(net, 6, 220)
-    for start, end, x_ohm in [(0, 1, 16), (1, 2, 24), (2, 3, 12), (3, 4, 20), (4, 5, 18), (5, 0, 14), (1, 4, 30)]:
+    for start, end, x_ohm in [
+        (0, 1, 16),
+        (1, 2, 24),
+        (2, 3, 12),
+        (3, 4, 20),
+        (4, 5, 18),
+        (5, 0, 14),
+        (1, 4, 30),
+    ]:
         add_line(net, start, end, x_ohm)
     pp.create_ext_grid(net, 0, vm_pu=1.01)
     pp.create_gens(net, [2, 4], [140, 60], vm_pu=1.0)
@@ -150,7 +160,12 @@ def run_pandapower(net):
         demand[net.dcline[f"{end}_bus"]] += net.res_dcline[f"p_{end}_mw"].to_numpy()
     injections = {str(names[bus]): -demand[bus] for bus in net.bus.index}
     flows = {}
-    for table, ends in (("line", "from to"), ("impedance", "from to"), ("trafo", "hv lv"), ("switch", "from to")):
+    for table, ends in (
+        ("line", "from to"),
+        ("impedance", "from to"),
+        ("trafo", "hv lv"),
+        ("switch", "from to"),
+    ):
         results = net[f"res_{table}"]
         if table == "switch":
             results = results[net.switch.z_ohm > 0]

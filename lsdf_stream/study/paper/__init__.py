@@ -1,0 +1,1 @@
+"""The experiments of Shao, Zhai, Wu and Guan's paper, and two that it leaves out."""
