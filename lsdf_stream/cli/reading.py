@@ -57,7 +57,7 @@ def _data_file(
         bool, _file("Leave out local times that happen twice.", None, "--skip-repeated-hour")
     ] = False,
     date_order: Annotated[
-        Literal["day-first", "month-first"] | None, _file("How to read 01/02/2026.")
+        Literal["day-first", "month-first", "year-first"] | None, _file("How to read 01/02/2026.")
     ] = None,
     decimal: Annotated[Literal[".", ","] | None, _file("Decimal mark, where no number shows it.")] = None,
     encoding: Annotated[str | None, _file("Code page of files that are not Unicode: cp1252.", "NAME")] = None,
@@ -67,7 +67,7 @@ def _data_file(
     time_column: Annotated[str, _file("Name of the column of times.", "NAME")] = "timestamp",
     tag_column: Annotated[str, _long("Name of the column of tags.", "NAME")] = "tag",
     value_column: Annotated[str, _long("Name of the column of values.", "NAME")] = "value",
-    quality_column: Annotated[str, _long("Name of the column of quality codes.", "NAME")] = "quality",
+    quality_column: Annotated[str, _long("Column of quality codes; or flags: iv,nt,sb.", "NAME")] = "quality",
     good_quality: Annotated[
         list[str] | None, _long("A quality code that is good. Repeatable.", "CODE")
     ] = None,

@@ -1,23 +1,26 @@
 """Files with a message on each line: snapshots, or tag readings as a topic's dump has them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from typing import TypeVar
 
 import msgspec
 import numpy as np
 
 from lsdf_stream.errors import InputError
 from lsdf_stream.formats.long_table import LongReader
-from lsdf_stream.formats.messages import SnapshotDecoder, parse_json, to_blocks
+from lsdf_stream.formats.messages import Message, SnapshotDecoder, parse_json, to_blocks
+from lsdf_stream.formats.sheets.time_column import HOUR_LEFT_OUT
 from lsdf_stream.formats.table_source import TableSource
-from lsdf_stream.formats.tags import TagDecoder
+from lsdf_stream.formats.tags import Reading, TagDecoder
 from lsdf_stream.formats.text import NOT_UTF8, UNDECODED, Chunk, at_line, read_chunks
-from lsdf_stream.formats.times import find_zone, instants
+from lsdf_stream.formats.times import RepeatedHourError, find_zone, only_instant
 from lsdf_stream.formats.translator import UNKNOWN
 from lsdf_stream.formats.windows import READING, Readings
 from lsdf_stream.model.snapshots import Snapshots
 
 _UNNAMED_GRID = "grid"
+_Item = TypeVar("_Item")
 
 
 def first_message(source: TableSource) -> bytes | None:
@@ -46,56 +49,57 @@ def read_json_lines(source: TableSource, first: bytes) -> Iterator[Snapshots]:
 
 
 def _snapshots(source: TableSource) -> Iterator[Snapshots]:
+    options = source.options
     source.notes.understood["layout"] = "a snapshot on each line"
-    decoder = SnapshotDecoder(source.options.limits, find_zone(source.options.timezone), _UNNAMED_GRID)
+    decoder = SnapshotDecoder(options.limits, find_zone(options.timezone), _UNNAMED_GRID, options)
+
+    def read(line: bytes) -> list[Message]:
+        message = decoder.decode(line)
+        return [message] if source.wants_grid(message.grid) else []
+
     for chunk in _chunks(source):
-        messages = []
-        for number, line in _lines(source, chunk):
-            try:
-                message = decoder.decode(line)
-                if source.wants_grid(message.grid):
-                    messages.append(message)
-            except InputError as error:
-                raise InputError(
-                    error.cause, place=at_line(source.path, number), reason=error.reason
-                ) from None
+        yield from to_blocks(_read_lines(source, chunk, read))
         source.progress(chunk.done)
-        yield from to_blocks(messages)
 
 
 def _readings(source: TableSource, reader: LongReader) -> Iterator[Readings]:
     options, zone = source.options, find_zone(source.options.timezone)
     decoder = TagDecoder(options, source.translator, reader.windows, options.limits)
+
+    def read(line: bytes) -> list[tuple[int, Reading]]:
+        return [(only_instant(reading.stamp, zone), reading) for reading in decoder.decode(line)]
+
     for chunk in _chunks(source):
-        rows, unknown, bad = [], [], 0
-        for number, line in _lines(source, chunk):
-            try:
-                for reading in decoder.decode(line):
-                    time, later = instants(reading.stamp, zone)
-                    if time != later and not options.skip_repeated_hour:
-                        raise InputError(f"this time happens twice in {zone}; say --skip-repeated-hour")
-                    reader.assumed_utc |= zone is None and not reading.stamp.zoned
-                    if reading.slot == UNKNOWN:
-                        unknown.append(reading.tag)
-                    elif reading.slot >= 0 and time == later:
-                        rows.append((time, reading.slot, reading.value))
-                        bad += not reading.good
-            except InputError as error:
-                raise InputError(
-                    error.cause, place=at_line(source.path, number), reason=error.reason
-                ) from None
-        reader.note(bad=bad, done=chunk.done, unknown=unknown)
-        yield np.array(rows, dtype=READING)
+        readings = _read_lines(source, chunk, read)
+        used = [(time, reading) for time, reading in readings if reading.slot >= 0]
+        reader.assumed_utc |= zone is None and not all(reading.stamp.zoned for _, reading in used)
+        reader.note(
+            bad=sum(not reading.good for _, reading in used),
+            done=chunk.done,
+            unknown=(reading.tag for _, reading in readings if reading.slot == UNKNOWN),
+        )
+        yield np.array([(time, reading.slot, reading.value) for time, reading in used], dtype=READING)
 
 
 def _chunks(source: TableSource) -> Iterator[Chunk]:
     return read_chunks(source.path, source.options.encoding)
 
 
-def _lines(source: TableSource, chunk: Chunk) -> Iterator[tuple[int, bytes]]:
+def _read_lines(source: TableSource, chunk: Chunk, read: Callable[[bytes], list[_Item]]) -> list[_Item]:
+    items: list[_Item] = []
     damaged = not chunk.data.isascii() and UNDECODED.encode() in chunk.data
     for number, line in enumerate(chunk.data.split(b"\n"), chunk.first_line):
-        if damaged and UNDECODED.encode() in line:
-            raise InputError(f"this {NOT_UTF8}", place=at_line(source.path, number))
-        if line and not line.isspace():
-            yield number, line
+        try:
+            if damaged and UNDECODED.encode() in line:
+                raise InputError(f"this {NOT_UTF8}")
+            if line and not line.isspace():
+                items += read(line)
+        except InputError as error:
+            cause = error.cause
+            if isinstance(error, RepeatedHourError):
+                if source.options.skip_repeated_hour:
+                    source.notes.warn(HOUR_LEFT_OUT)
+                    continue
+                cause += ", or say --skip-repeated-hour"
+            raise InputError(cause, place=at_line(source.path, number), reason=error.reason) from None
+    return items

@@ -7,6 +7,7 @@ import numpy as np
 
 from lsdf_stream.errors import InputError
 from lsdf_stream.formats.placing import placed
+from lsdf_stream.formats.quality import is_good
 from lsdf_stream.formats.sheets.numbers import NumberColumns
 from lsdf_stream.formats.sheets.opening import find_column
 from lsdf_stream.formats.sheets.sheet import Rows, Sheet
@@ -16,7 +17,6 @@ from lsdf_stream.formats.table_source import NEEDS_ZONE, TableSource, check_stat
 from lsdf_stream.formats.times import may_repeat
 from lsdf_stream.formats.translator import UNKNOWN
 from lsdf_stream.formats.windows import READING, Readings, Windows
-from lsdf_stream.formats.words import is_good
 from lsdf_stream.model.arrays import Flags, Indices
 from lsdf_stream.model.snapshots import Snapshots
 
@@ -61,10 +61,10 @@ class LongReader:
         tag_column, value_column = (
             _require(sheet, name) for name in (options.tag_field, options.value_field)
         )
-        quality_column = self._quality_column(sheet)
+        quality_columns = self._quality_columns(sheet)
         grid_column = find_column(sheet, "grid")
         clock_columns = time_columns(sheet, options)
-        used = {tag_column, value_column, quality_column, grid_column, *clock_columns}
+        used = {tag_column, value_column, grid_column, *quality_columns.values(), *clock_columns}
         if others := [name for column, name in enumerate(sheet.header) if name and column not in used]:
             source.notes.warn(f"columns were left out: {', '.join(map(repr, others))}")
         numbers = NumberColumns(sheet, [value_column], options.decimal, options.missing_words)
@@ -75,14 +75,14 @@ class LongReader:
             kept &= source.rows_of_grid(rows, grid_column)
             readings["slot"] = slots = self._slots(rows, tag_column, kept)
             kept &= slots >= 0
-            good = kept & self._good(rows, quality_column, kept)
+            good = kept & self._good(rows, quality_columns, kept)
             labelled = good & (slots == translator.label_slot)
             statuses = good & np.isin(slots, list(translator.plain_switches))
             values = numbers.read(rows, statuses=statuses[:, None], wanted=(good & ~labelled)[:, None])
             check_statuses(np.where(statuses[:, None], values, np.nan), rows.place)
             readings["value"] = np.where(good, values[:, 0], np.nan)
             if labelled.any():
-                texts, which = rows.distinct(value_column)
+                texts, which = rows.distinct(value_column, among=labelled)
                 readings["value"][labelled] = [self.windows.label_value(texts[k]) for k in which[labelled]]
             self.note(bad=int(np.count_nonzero(kept & ~good)), done=rows.done)
             self.assumed_utc = clock.assumed_utc
@@ -100,36 +100,33 @@ class LongReader:
         self._seen.update(np.flatnonzero(np.bincount(readings["slot"])).tolist())
         return readings
 
-    def _quality_column(self, sheet: Sheet) -> int | None:
+    def _quality_columns(self, sheet: Sheet) -> dict[str, int]:
         options = self._source.options
-        if options.quality_field != "quality" or options.good_quality or not options.accept_substituted:
-            return _require(sheet, options.quality_field)
-        return find_column(sheet, "quality")
+        if options.needs_quality or find_column(sheet, *options.quality_fields) is not None:
+            return {name: _require(sheet, name) for name in options.quality_fields}
+        return {}
 
     def _slots(self, rows: Rows, column: int, kept: Flags) -> Indices:
         tags, which = rows.distinct(column)
         slots = np.full(len(tags), UNKNOWN, dtype=np.intp)
         for k in np.flatnonzero(np.bincount(which[kept])).tolist():
-            try:
+            with placed(partial(rows.first_place, which, k)):
                 if not tags[k]:
                     raise InputError("the row has no tag")
                 slots[k] = self._source.translator.slot(tags[k])
-            except InputError as error:
-                raise InputError(
-                    error.cause, place=_first_place(rows, which, k), reason=error.reason
-                ) from None
             if slots[k] == UNKNOWN and len(self._unknown) < _UNKNOWN_SAMPLE:
                 self._unknown[tags[k]] = None
         return slots[which]
 
-    def _good(self, rows: Rows, column: int | None, kept: Flags) -> Flags:
-        if column is None:
+    def _good(self, rows: Rows, columns: dict[str, int], kept: Flags) -> Flags:
+        if not columns:
             return kept
-        codes, which = rows.distinct(column)
+        codes, which = rows.combinations(list(columns.values()))
         good = np.zeros(len(codes), dtype=bool)
         for k in np.flatnonzero(np.bincount(which[kept])).tolist():
-            with placed(partial(_first_place, rows, which, k)):
-                good[k] = is_good(codes[k], self._source.options)
+            code = dict(zip(columns, codes[k], strict=True)) if len(columns) > 1 else codes[k][0]
+            with placed(partial(rows.first_place, which, k)):
+                good[k] = is_good(code, self._source.options)
         return good[which]
 
     def _check_windows(self, readings: Readings) -> None:
@@ -164,7 +161,3 @@ def _require(sheet: Sheet, name: str) -> int:
     if (column := find_column(sheet, name)) is None:
         raise InputError(f"there is no column {name!r}", place=sheet.place)
     return column
-
-
-def _first_place(rows: Rows, which: Indices, position: int) -> str:
-    return rows.place(int(np.argmax(which == position)))

@@ -1,11 +1,13 @@
 """Snapshot messages, as JSON or as MessagePack with packed arrays."""
 
 import codecs
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 from itertools import groupby
+from math import nan
 from struct import error as struct_error
 from struct import pack
-from typing import Literal, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 from zoneinfo import ZoneInfo
 
 import msgspec
@@ -22,7 +24,9 @@ from lsdf_stream.formats.limits import (
     check_size,
     shorten,
 )
-from lsdf_stream.formats.times import EARLIEST, LATEST, instants, parse_time
+from lsdf_stream.formats.options import Conventions
+from lsdf_stream.formats.times import EARLIEST, LATEST, only_instant, parse_time
+from lsdf_stream.formats.words import missing_numbers, read_value
 from lsdf_stream.model.arrays import Floats, Indices
 from lsdf_stream.model.rows import FROM, TO, branch_of
 from lsdf_stream.model.snapshots import Snapshots, format_time
@@ -45,20 +49,20 @@ REASONS = (
 _SECTIONS = ("injection", "flow_from", "flow_to", "closed")
 _MAP_MARKERS = frozenset((*range(0x80, 0x90), 0xDE, 0xDF))
 _CACHED_IDS = 500_000
+_FEWEST_PRESENT = 0.8  # of the usual ids; a message with fewer sets them anew
 _BLOCK_VALUES = 8 << 20
 
 _Parsed = TypeVar("_Parsed")
-# Java's Jackson and Protobuf's JSON write non-finite numbers as these strings.
-_Values = dict[str, float | Literal["NaN", "Infinity", "-Infinity"] | None] | None
+_Section = dict[str, float | str | None]
 
 
 class _Json(msgspec.Struct, gc=False):
     timestamp: str | int | float
-    injection: _Values
+    injection: _Section | None
     grid: str | None = None
-    flow_from: _Values = None
-    flow_to: _Values = None
-    closed: dict[str, bool | float | None] | None = None
+    flow_from: _Section | None = None
+    flow_to: _Section | None = None
+    closed: dict[str, bool | float | str | None] | None = None
     topology: str | int | None = None
 
 
@@ -83,7 +87,7 @@ class _Binary(msgspec.Struct, omit_defaults=True, gc=False):
 
 
 class Layout(NamedTuple):
-    """The ids of a message, shared by all messages that name the same ids in the same order."""
+    """The ids of a message, shared by the messages of a grid for as long as they hardly change."""
 
     buses: tuple[str, ...]
     rows: tuple[str, ...]
@@ -109,18 +113,25 @@ class SnapshotDecoder:
     """Decodes snapshot messages, checking each distinct list of ids once. Not thread-safe.
 
     `zone` is that of JSON timestamps that name none; without it they are UTC. `grid` is that of
-    messages that name none; without it they are refused.
+    messages that name none; without it they are refused. Of the `conventions`, the order of dates
+    and the words for a missing value apply.
     """
 
     def __init__(
-        self, limits: Limits = DEFAULT_LIMITS, zone: ZoneInfo | None = None, grid: str | None = None
+        self,
+        limits: Limits = DEFAULT_LIMITS,
+        zone: ZoneInfo | None = None,
+        grid: str | None = None,
+        conventions: Conventions | None = None,
     ) -> None:
         self._default_grid = grid
         self._limits = limits
         self._zone = zone
+        self._conventions = conventions or Conventions()
         self._json = msgspec.json.Decoder(_Json)
         self._binary = msgspec.msgpack.Decoder(_Binary)
-        self._layouts: dict[Hashable, Layout] = {}
+        self._layouts: dict[tuple[bytes, ...], Layout] = {}
+        self._blanks: dict[str, tuple[Layout, list[_Section]]] = {}
         self._cached_ids = 0
 
     def decode(self, value: bytes | None, key: bytes | None = None) -> Message:
@@ -135,18 +146,47 @@ class SnapshotDecoder:
 
     def _from_json(self, text: bytes, key: bytes | None) -> Message:
         body = parse_json(text, self._json.decode, self._limits)
-        injection, flow_from = body.injection or {}, body.flow_from or {}
-        flow_to, closed = body.flow_to or {}, body.closed or {}
-        ids = (tuple(injection), tuple(flow_from), tuple(flow_to), tuple(closed))
-        layout = self._layouts.get(ids) or self._remember(ids, ids)
-        _check_statuses(closed.values())
-        values = b"".join(_pack(section) for section in (injection, flow_from, flow_to, closed) if section)
-        time, later = instants(parse_time(body.timestamp), self._zone)
-        if time != later:
-            cause = f"{body.timestamp} happens twice in {self._zone}; write it with its offset from UTC"
-            raise InputError(cause, reason="invalid_timestamp")
+        time = only_instant(parse_time(body.timestamp, self._conventions.date_order), self._zone)
+        grid = self._grid(body.grid, key)
+        given = [part or {} for part in (body.injection, body.flow_from, body.flow_to, body.closed)]
+        layout, sections = self._align(grid, given)
+        values = [*map(self._pack, _SECTIONS, sections)]
+        _check_statuses(values[-1])
         topology = None if body.topology in (None, "") else str(body.topology)
-        return Message(self._grid(body.grid, key), time, layout, values, topology)
+        return Message(grid, time, layout, b"".join(values), topology)
+
+    def _align(self, grid: str, given: list[_Section]) -> tuple[Layout, list[_Section]]:
+        """Lay a message over the ids that its grid usually has, so that absent ids make no new layout."""
+        _check_not_empty(given)
+        if grid in self._blanks:
+            layout, blanks = self._blanks[grid]
+            merged = [blank | section for blank, section in zip(blanks, given, strict=True)]
+            counts = tuple(map(len, merged))
+            if _FEWEST_PRESENT * sum(counts) <= sum(map(len, given)):
+                if counts == layout.counts:
+                    return layout, merged
+                with suppress(InputError):  # the message alone may be within the limits
+                    return self._adopt(grid, merged), merged
+        return self._adopt(grid, given), given
+
+    def _adopt(self, grid: str, sections: list[_Section]) -> Layout:
+        layout = self._layout(sections)
+        self._blanks[grid] = layout, [dict.fromkeys(section, nan) for section in sections]
+        return layout
+
+    def _pack(self, name: str, section: _Section) -> bytes:
+        missing_words = self._conventions.missing_words
+        try:
+            packed = pack(f"{len(section)}d", *section.values())
+        except struct_error:
+            values = [nan if value is None else value for value in section.values()]
+            if str in set(map(type, values)):
+                values = [_read(name, *entry, missing_words) for entry in zip(section, values, strict=True)]
+            packed = pack(f"{len(values)}d", *values)
+        if missing_words and (sentinels := missing_numbers(missing_words)):
+            numbers = np.frombuffer(packed)
+            return np.where(np.isin(numbers, list(sentinels)), nan, numbers).tobytes()
+        return packed
 
     def _from_binary(self, data: bytes, key: bytes | None) -> Message:
         try:
@@ -160,11 +200,10 @@ class SnapshotDecoder:
             raise InputError(cause, reason="invalid_timestamp")
         sections = [part or _ABSENT for part in (body.injection, body.flow_from, body.flow_to, body.closed)]
         packed_ids = tuple(bytes(section.ids) for section in sections)
-        layout = self._layouts.get(packed_ids) or self._remember(packed_ids, [*map(self._ids, packed_ids)])
+        if (layout := self._layouts.get(packed_ids)) is None:
+            layout = self._layouts[packed_ids] = self._layout([*map(self._ids, packed_ids)])
         values = [*map(_widen, _SECTIONS, sections, layout.counts)]
-        if layout.switches:
-            statuses = np.frombuffer(values[-1])
-            _check_statuses(statuses[(statuses != 1) & ~np.isnan(statuses)].tolist())
+        _check_statuses(values[-1])
         return Message(
             self._grid(body.grid, key), body.timestamp, layout, b"".join(values), body.topology or None
         )
@@ -178,10 +217,9 @@ class SnapshotDecoder:
             raise InputError("an id stands twice in one list", reason="invalid_id")
         return ids
 
-    def _remember(self, key: Hashable, sections: Sequence[Sequence[str]]) -> Layout:
+    def _layout(self, sections: Sequence[Collection[str]]) -> Layout:
+        _check_not_empty(sections)
         buses, from_ends, to_ends, switches = sections
-        if not (buses or from_ends or to_ends):
-            raise InputError("the snapshot holds neither injections nor flows", reason="empty")
         branches = {*from_ends, *to_ends, *switches}
         check_count(buses, self._limits.max_buses, "buses")
         check_count(branches, self._limits.max_branches, "branches")
@@ -189,11 +227,11 @@ class SnapshotDecoder:
         counts = tuple(map(len, sections))
         if self._cached_ids > _CACHED_IDS:
             self._layouts.clear()
+            self._blanks.clear()
             self._cached_ids = 0
         self._cached_ids += sum(counts) + sum(map(len, (*buses, *branches))) // 32 + 10
         rows = (*(FROM + branch for branch in from_ends), *(TO + branch for branch in to_ends))
-        layout = self._layouts[key] = Layout(tuple(buses), rows, tuple(switches), counts)
-        return layout
+        return Layout(tuple(buses), rows, tuple(switches), counts)
 
     def _grid(self, named: str | None, key: bytes | None) -> str:
         try:
@@ -257,11 +295,17 @@ def _parse(decode: Callable[[bytes], _Parsed], data: bytes) -> _Parsed:
         raise InputError(f"the message cannot be parsed: {error!s:.200}", reason="malformed") from None
 
 
-def _pack(section: Mapping[str, float | str | None]) -> bytes:
-    try:
-        return pack(f"{len(section)}d", *section.values())
-    except struct_error:
-        return np.array(list(section.values()), dtype=np.float64).tobytes()
+def _read(section: str, name: str, value: float | str, missing_words: Sequence[str]) -> float:
+    number = read_value(value, missing_words, status=section == "closed") if isinstance(value, str) else value
+    if number is None:
+        cause = f"`{section}` holds {shorten(value)} for {shorten(name)}, which is not a number"
+        raise InputError(cause, reason="invalid_field")
+    return number
+
+
+def _check_not_empty(sections: Sequence[Collection[str]]) -> None:
+    if not any(sections[:3]):
+        raise InputError("the snapshot holds neither injections nor flows", reason="empty")
 
 
 def _widen(name: str, section: _Packed, count: int) -> bytes:
@@ -279,9 +323,11 @@ def _check_format(version: int) -> None:
         raise InputError(cause, reason="unknown_format")
 
 
-def _check_statuses(statuses: Collection[float | None]) -> None:
-    if statuses and (wrong := set(statuses) - {0, 1, None}):
-        raise InputError(f"`closed` holds {wrong.pop()}, which is neither 1 nor 0", reason="invalid_field")
+def _check_statuses(packed: bytes) -> None:
+    if packed:
+        statuses = np.frombuffer(packed)
+        if len(wrong := statuses[(statuses != 0) & (statuses != 1) & ~np.isnan(statuses)]):
+            raise InputError(f"`closed` holds {wrong[0]:g}, which is neither 1 nor 0", reason="invalid_field")
 
 
 def _block(messages: Sequence[Message]) -> Snapshots:

@@ -19,7 +19,7 @@ class Conventions:
 
     Attributes:
         tag_field, time_field, value_field, quality_field: the names of JSON fields, where a dot
-            reaches into a nested object, or of columns.
+            reaches into a nested object, or of columns. `quality_field` may list several, with commas.
         timezone: the zone of times that name none. None means UTC.
         date_order: how to read 01/02/2026.
         window_seconds: readings within one window make a snapshot, stamped with the window's
@@ -51,6 +51,18 @@ class Conventions:
             lowest = -_LONGEST_SECONDS if name == "window_offset_seconds" else 0
             if name.endswith("_seconds") and value is not None and not lowest <= value <= _LONGEST_SECONDS:
                 raise InputError(f"{name} must be from {lowest:g} to {_LONGEST_SECONDS:g}, not {value}")
+        if self.good_quality and not self.accept_substituted:
+            raise InputError("the list of good quality codes alone decides; leave substituted ones off it")
+
+    @property
+    def quality_fields(self) -> list[str]:
+        return [name.strip() for name in self.quality_field.split(",")]
+
+    @property
+    def needs_quality(self) -> bool:
+        """A misspelt field name must not pass for a feed in which everything is good."""
+        asked = self.quality_field != "quality" or self.good_quality or not self.accept_substituted
+        return bool(asked) and "" not in self.good_quality
 
 
 @dataclass(frozen=True, kw_only=True)

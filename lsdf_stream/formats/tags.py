@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from math import isfinite, nan
 from typing import NamedTuple
 
@@ -12,11 +13,12 @@ from lsdf_stream.errors import InputError
 from lsdf_stream.formats.limits import Limits, check_size, shorten
 from lsdf_stream.formats.messages import parse_json
 from lsdf_stream.formats.options import Conventions
+from lsdf_stream.formats.quality import is_good
 from lsdf_stream.formats.tag_map import TOPOLOGY
 from lsdf_stream.formats.times import Stamp, parse_time
 from lsdf_stream.formats.translator import IGNORED, NOT_A_STATUS, Translator
 from lsdf_stream.formats.windows import Windows
-from lsdf_stream.formats.words import PLAIN_NUMBER, is_good, missing_numbers, word_value
+from lsdf_stream.formats.words import missing_numbers, read_value
 from lsdf_stream.model.rows import INJECTION
 from lsdf_stream.model.snapshots import Snapshots, format_time
 
@@ -72,8 +74,8 @@ class TagDecoder:
         self._limits = limits
         self._decode = msgspec.json.Decoder().decode
         self._missing_numbers = missing_numbers(conventions.missing_words)
-        # A misspelt field name must not pass for a feed in which everything is good.
-        self._needs_quality = conventions.quality_field != "quality" and "" not in conventions.good_quality
+        self._quality_fields = conventions.quality_fields
+        self._needs_quality = conventions.needs_quality
 
     def decode(self, message: bytes | None) -> list[Reading]:
         if not message:
@@ -93,9 +95,17 @@ class TagDecoder:
         slot = self._translator.slot(str(tag))
         if slot <= IGNORED:
             return Reading(str(tag), slot, stamp, nan, good=True)
-        good = is_good(_field(body, names.quality_field, required=self._needs_quality), names)
+        good = is_good(self._quality(body), names)
         value = self._value(_field(body, names.value_field), slot) if good else nan
         return Reading(str(tag), slot, stamp, value, good)
+
+    def _quality(self, body: object) -> object:
+        if len(self._quality_fields) == 1:
+            return _field(body, self._quality_fields[0], required=self._needs_quality)
+        return {
+            path.rpartition(".")[2]: _field(body, path, required=self._needs_quality)
+            for path in self._quality_fields
+        }
 
     def _value(self, value: object, slot: int) -> float:
         if value is None:
@@ -105,10 +115,8 @@ class TagDecoder:
         is_switch = slot in self._translator.plain_switches
         if isinstance(value, float) or (isinstance(value, int) and abs(value) < 1 << 64):
             number: float | None = float(value)
-        elif isinstance(value, str) and PLAIN_NUMBER.fullmatch(value.strip()):
-            number = float(value.strip())
         elif isinstance(value, str):
-            number = word_value(value, self._conventions.missing_words, status=is_switch)
+            number = read_value(value, self._conventions.missing_words, status=is_switch)
         else:
             number = None
         if number is None:
@@ -126,7 +134,9 @@ def encode_tags(block: Snapshots, conventions: Conventions | None = None) -> Ite
     names = conventions or Conventions()
     tags = column_names(block.buses, block.rows, block.switches)
     table = np.hstack([block.injections, block.flows, block.closed])
-    quality = names.good_quality[0] if names.good_quality else "good"
+    fields = names.quality_fields
+    codes = str(names.good_quality[0]).split(maxsplit=len(fields) - 1) if names.good_quality else []
+    quality = dict(zip_longest(fields, codes, fillvalue="" if codes else "good"))
     for time, row, label in zip(map(format_time, block.timestamps), table, block.topologies, strict=True):
         values = [(tag, value) for tag, value in zip(tags, row.tolist(), strict=True) if isfinite(value)]
         for tag, value in [*values, *([(TOPOLOGY, label)] if label else [])]:
@@ -134,7 +144,8 @@ def encode_tags(block: Snapshots, conventions: Conventions | None = None) -> Ite
             _put(body, names.tag_field, tag)
             _put(body, names.time_field, time)
             _put(body, names.value_field, value)
-            _put(body, names.quality_field, quality)
+            for field, code in quality.items():
+                _put(body, field, code)
             yield msgspec.json.encode(body)
 
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from lsdf_stream.errors import InputError
 from lsdf_stream.formats.limits import shorten
 
-DateOrder = Literal["day-first", "month-first"]
+DateOrder = Literal["day-first", "month-first", "year-first"]
 Micros = NDArray[np.int64]
 
 SECOND = 1_000_000
@@ -28,11 +28,12 @@ _MONTHS = "january february march april may june july august september october n
 _NUMBER = re.compile(r"\d{1,20}([.,]\d{1,20})?(e\+?\d\d?)?", re.ASCII)
 _COMPACT = re.compile(r"(19|20)\d{10}(\d\d)?", re.ASCII)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d|\d{8}T\d{4}", re.ASCII)
+_JAVA_ZONE = re.compile(r"(Z|[-+]\d\d:\d\d)\[[\w/+-]+\]$")  # +01:00[Europe/Berlin]
 _WRITTEN = re.compile(
     r"""(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?
     (?P<first>\d{1,4}|[a-z]{3,9}) (?P<mark>[-./\s])\s?
     (?P<second>\d\d?|[a-z]{3,9}) [-./,\s]\s? (?P<third>\d{1,4})
-    (?: (?:t|,?\s+) (?P<hour>\d\d?):(?P<minute>\d\d) (?::(?P<seconds>\d\d) (?:[.,](?P<fraction>\d+))?)?
+    (?: (?:t|,?\s+) (?P<hour>\d\d?)[:.](?P<minute>\d\d) (?:[:.](?P<seconds>\d\d) (?:[.,](?P<fraction>\d+))?)?
         \s*(?P<half>[ap]m)? \s*(?P<utc>z|utc|gmt)?
         (?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)? )?""",
     re.VERBOSE | re.ASCII,
@@ -50,6 +51,10 @@ class UnknownDateOrderError(InputError):
     """A date such as 01/02/2026, when nothing says which of the two numbers is the day."""
 
 
+class RepeatedHourError(InputError):
+    """A local time that happens twice, in a message that has no neighbours to settle which is meant."""
+
+
 def parse_time(value: str | float, order: DateOrder | None = None) -> Stamp:
     """ISO 8601, a date as people write it, or seconds, milli-, micro- or nanoseconds since 1970.
 
@@ -65,7 +70,7 @@ def parse_time(value: str | float, order: DateOrder | None = None) -> Stamp:
 def date_order_of(text: str) -> DateOrder | None:
     """The order of day and month, if this date can be read in one order only."""
     date = _WRITTEN.fullmatch(_plain(text))
-    if date and len(date["first"]) <= 2 and date["second"].isdigit():
+    if date and len(date["first"]) <= 2 and date["second"].isdigit() and not _may_lead_with_year(date):
         if int(date["first"]) > 12:
             return "day-first"
         if int(date["second"]) > 12:
@@ -94,12 +99,21 @@ def instants(stamp: Stamp, zone: ZoneInfo | None) -> tuple[int, int]:
     return earlier, later
 
 
+def only_instant(stamp: Stamp, zone: ZoneInfo | None) -> int:
+    earlier, later = instants(stamp, zone)
+    if earlier != later:
+        wall = _EPOCH + stamp.micros * _MICROSECOND
+        cause = f"{wall} happens twice in {zone}; write it with its offset from UTC"
+        raise RepeatedHourError(cause, reason="invalid_timestamp")
+    return earlier
+
+
 @lru_cache(maxsize=1024)
 def _parse(text: str, order: DateOrder | None) -> Stamp:
     try:
         if _ISO.match(text):
             try:
-                time = datetime.fromisoformat(text)
+                time = datetime.fromisoformat(_JAVA_ZONE.sub(r"\1", text))
             except ValueError:
                 time = _written(text, order)
         elif _COMPACT.fullmatch(text):
@@ -153,21 +167,31 @@ def _date(parts: re.Match[str], order: DateOrder | None) -> tuple[int, int, int]
     first, second, third = parts["first"], parts["second"], parts["third"]
     if len(first) == 4 and first.isdigit():
         return int(first), _month(second), int(third)
+    if order == "year-first" and len(third) <= 2:
+        return _year(first), _month(second), int(third)
     if first.isalpha():
         order = "month-first"
     elif second.isalpha() or (order is None and parts["mark"] == "."):
         order = "day-first"
-    elif order is None:
+    elif order in (None, "year-first"):
+        choices = "day-first, month-first or year-first" if len(third) == 2 else "day-first or month-first"
         raise UnknownDateOrderError(
-            f"{parts.string!r} may have the day or the month first; set the date order to day-first or "
-            "month-first (--date-order for a file)",
+            f"{parts.string!r} can be read as more than one date; set the date order to {choices} "
+            "(--date-order for a file)",
             reason="invalid_timestamp",
         )
-    if len(third) not in (2, 4):
-        raise ValueError("the year needs two or four digits")
-    year = int(third) if len(third) == 4 else 1969 + (int(third) - 69) % 100
     day, month = (first, second) if order == "day-first" else (second, first)
-    return year, _month(month), int(day)
+    return _year(third), _month(month), int(day)
+
+
+def _may_lead_with_year(date: re.Match[str]) -> bool:
+    return date["mark"] == "-" and len(date["third"]) == 2
+
+
+def _year(text: str) -> int:
+    if len(text) not in (2, 4):
+        raise ValueError("the year needs two or four digits")
+    return int(text) if len(text) == 4 else 1969 + (int(text) - 69) % 100
 
 
 def _month(text: str) -> int:

@@ -3,11 +3,12 @@
 import re
 from collections.abc import Iterator
 from difflib import get_close_matches
+from functools import partial
 
 import numpy as np
 
 from lsdf_stream.errors import InputError, name_some
-from lsdf_stream.formats.limits import check_ids
+from lsdf_stream.formats.limits import Limits, check_ids
 from lsdf_stream.formats.placing import placed
 from lsdf_stream.formats.sheets.numbers import NumberColumns
 from lsdf_stream.formats.sheets.opening import find_column
@@ -47,8 +48,7 @@ def read_wide(sheet: Sheet, source: TableSource) -> Iterator[Snapshots]:
         if not np.array_equal(slots, np.arange(len(translator.tags))):
             values, given = np.full((len(rows), len(translator.tags)), np.nan), values
             values[:, slots] = given
-        labels = [] if label_column is None else [label or None for label in rows.texts(label_column)]
-        check_ids(filter(None, labels), options.limits, "the topology label")
+        labels = [] if label_column is None else _labels(rows, label_column, options.limits)
         block = translator.snapshots(times.astype("datetime64[us]"), values, labels)
         source.progress(rows.done)
         yield block if kept.all() else block[kept]
@@ -78,6 +78,14 @@ def _columns_by_slot(sheet: Sheet, source: TableSource, taken: set[int | None]) 
             f"values must be in MW, unlike {name_some(with_unit, 3)}; a tag map can convert them"
         )
     return column_of
+
+
+def _labels(rows: Rows, column: int, limits: Limits) -> list[str | None]:
+    labels, which = rows.distinct(column)
+    for position, label in enumerate(labels):
+        with placed(partial(rows.first_place, which, position)):
+            check_ids(filter(None, [label]), limits, "the topology label")
+    return [labels[position] or None for position in which.tolist()]
 
 
 def _refuse_misspelling(name: str) -> None:

@@ -1,13 +1,9 @@
-"""The words that historians and gateways write in place of numbers, and as quality codes."""
+"""The words that historians and gateways write in place of numbers."""
 
 import re
 from collections.abc import Iterable
 from functools import lru_cache
 from math import nan
-
-from lsdf_stream.errors import InputError
-from lsdf_stream.formats.limits import shorten
-from lsdf_stream.formats.options import Conventions
 
 
 def squeeze(text: str) -> str:
@@ -19,13 +15,13 @@ def squeeze(text: str) -> str:
     return "".join(filter(str.isalnum, text.casefold()))
 
 
-def _words(text: str) -> frozenset[str]:
+def word_set(text: str) -> frozenset[str]:
     return frozenset(map(squeeze, text.split(",")))
 
 
 PLAIN_NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
-_MISSING = _words(
+_MISSING = word_set(
     """-, NaN, NA, null, nil, none, missing, inf, infinity, #DIV/0!, #VALUE!, #REF!, #NUM!, #NAME?,
     #NV, #WERT!, bad, bad input, bad data, bad value, bad quality, bad total, invalid, invalid data,
     error, failed, calc failed, calc off, I/O timeout, timeout, comm fail, comm failure, no data, no value,
@@ -34,15 +30,8 @@ _MISSING = _words(
     offline, out of serv, out of service, equip fail, unit down, over range, under range, overflow,
     questionable, suspect, uncertain, stale, unknown, intermediate, indeterminate"""
 )
-_CLOSED = _words("true, closed, close, on, yes, y, t, in, in service, wahr, vrai, verdadero")
-_OPEN = _words("false, open, opened, off, no, n, f, out, tripped, falsch, faux, falso")
-
-_GOOD = _words("good, ok, valid, normal, telemetered, measured, calculated, actual, current")
-_SUBSTITUTED = _words("substituted, substitute, sb, manual, manually, entered, replaced, override, estimated")
-_BAD = _words(
-    """bad, invalid, iv, not, no, nt, nottopical, notvalid, blocked, bl, overflow, ov, questionable, suspect,
-    uncertain, stale, old, olddata, held, failed, failure, fail, error, timeout, missing, test, offline"""
-)
+_CLOSED = word_set("true, closed, close, on, yes, y, t, in, in service, wahr, vrai, verdadero")
+_OPEN = word_set("false, open, opened, off, no, n, f, out, tripped, falsch, faux, falso")
 
 
 def word_value(word: str, missing_words: Iterable[str] = (), *, status: bool = False) -> float | None:
@@ -63,31 +52,8 @@ def missing_numbers(missing_words: tuple[str, ...]) -> frozenset[float]:
     return frozenset(float(word) for word in plain if PLAIN_NUMBER.fullmatch(word))
 
 
-def is_good(code: object, conventions: Conventions) -> bool:
-    """Whether a quality code lets its value be used. No code at all is good, unless codes are listed."""
-    text = _code(code)
-    if conventions.good_quality:
-        return text in map(_code, conventions.good_quality)
-    verdict = _verdict(text) if len(text) < 200 else None
-    if verdict is None:
-        raise InputError(
-            f"the quality code {shorten(code)} means different things in different systems; list the codes "
-            "that are good (--good-quality for a file, good_quality in the configuration)",
-            reason="invalid_quality",
-        )
-    return verdict == "good" or (verdict == "substituted" and conventions.accept_substituted)
-
-
-def _code(code: object) -> str:
-    return "" if code is None else str(code).strip().casefold().removesuffix(".0")
-
-
-@lru_cache(maxsize=256)
-def _verdict(code: str) -> str | None:
-    """Flags may come together, as in "Good, Substituted" and "IV|NT": the worst one counts."""
-    flags = set(re.findall(r"[^\W_]+", code))
-    if flags & _BAD or code.startswith(("bad", "uncertain")) or (flags and squeeze(code) in _MISSING):
-        return "bad"
-    if flags & _SUBSTITUTED or "override" in code:
-        return "substituted"
-    return "good" if not code or (flags and flags <= _GOOD) else None
+def read_value(text: str, missing_words: Iterable[str] = (), *, status: bool = False) -> float | None:
+    """A number or a word that a message gives as text. None if it is neither."""
+    if PLAIN_NUMBER.fullmatch(text.strip()):
+        return float(text.strip())
+    return word_value(text, missing_words, status=status)

@@ -1,26 +1,22 @@
-"""CSV and its kin. Tidy stretches go through pyarrow, and only untidy ones through Python's `csv`."""
+"""CSV and its kin. Regular stretches are split at once, and only the others by Python's `csv`."""
 
 import csv
 from collections.abc import Collection, Iterator
 from contextlib import suppress
-from functools import partial
 from io import StringIO
 from itertools import islice
 from pathlib import Path
 
-import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.csv as arrow_csv
-
 from lsdf_stream.errors import InputError
 from lsdf_stream.formats.limits import shorten
 from lsdf_stream.formats.options import DecimalMark
-from lsdf_stream.formats.sheets.sheet import TITLE_ROWS, Header, Rows, text_table, trim_header
+from lsdf_stream.formats.sheets.cells import Cells
+from lsdf_stream.formats.sheets.sheet import TITLE_ROWS, Header, Rows, trim_header
 from lsdf_stream.formats.text import Chunk, at_line, read_chunks
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 _CHUNK_BYTES = 4 << 20
-_CHUNK_BYTES_PER_COLUMN = 6000  # pyarrow pays for each column of each chunk
+_CHUNK_BYTES_PER_COLUMN = 2000  # a hundred rows or more, so that what follows works on good blocks
 _LARGEST_CHUNK = 64 << 20
 
 
@@ -36,15 +32,12 @@ class DelimitedSheet:
         self.form = f"text separated by {_SEPARATORS[self._separator]}, header on line {self._header_line}"
         self.usual_mark: DecimalMark | None = "." if self._separator == "," else None
 
-    def rows(self, numeric: Collection[int] = (), mark: DecimalMark = ".") -> Iterator[Rows]:
+    def rows(self, numeric: Collection[int] = ()) -> Iterator[Rows]:
         for chunk in self._chunks():
-            table = self._parse_tidy(chunk.data, numeric, mark)
-            if table is None and numeric:
-                table = self._parse_tidy(chunk.data, (), mark)
-            if table is None:
-                table = text_table([self._fit(cells, line) for line, cells in self._records(chunk)])
-            if table.num_rows:
-                yield Rows(table, partial(self._place, chunk), chunk.done)
+            if (rows := self._regular_rows(chunk)) is None:
+                rows = self._irregular_rows(chunk)
+            if len(rows):
+                yield rows
 
     def _find_header(self, header: Header) -> tuple[int, str, list[str]]:
         lines = (
@@ -80,26 +73,24 @@ class DelimitedSheet:
         if held:
             yield held
 
-    def _parse_tidy(self, data: bytes, numeric: Collection[int], mark: DecimalMark) -> pa.Table | None:
-        quoted = b'"' in data
-        if quoted and (f'{self._separator} "'.encode() in data or _has_open_quote(data)):
-            return None
+    def _regular_rows(self, chunk: Chunk) -> Rows | None:
         width = len(self.header)
-        surplus = 0 if quoted else data.count(self._separator.encode(), 0, data.find(b"\n")) + 1 - width
-        names = [str(position) for position in range(width + max(surplus, 0))]
-        types = dict.fromkeys(names, pa.string()) | dict.fromkeys(map(str, numeric), pa.float64())
-        try:
-            table = arrow_csv.read_csv(
-                pa.BufferReader(data),
-                arrow_csv.ReadOptions(column_names=names, block_size=max(len(data) // 2 + 1, 1 << 20)),
-                arrow_csv.ParseOptions(delimiter=self._separator, newlines_in_values=quoted),
-                arrow_csv.ConvertOptions(column_types=types, null_values=[""], decimal_point=mark),
-            )
-        except pa.ArrowInvalid:
+        lines = Cells.of_lines(chunk.data, self._separator)
+        if lines is None or lines.starts.shape[1] < width or (filled := lines.filled())[:, width:].any():
             return None
-        if any(pc.any(pc.not_equal(table.column(name), "")).as_py() for name in names[width:]):
-            return None
-        return _without_empty_rows(table.select(range(width)) if surplus > 0 else table)
+        used = filled.any(axis=1)
+        cells = lines[slice(None) if used.all() else used, :width]
+
+        def place(row: int) -> str:
+            return at_line(self._path, chunk.first_line + chunk.data.count(b"\n", 0, cells.starts[row, 0]))
+
+        return Rows(cells, place, chunk.done)
+
+    def _irregular_rows(self, chunk: Chunk) -> Rows:
+        records = {line: self._fit(cells, line) for line, cells in self._records(chunk)}
+        lines = list(records)
+        cells = Cells.of_rows(list(records.values()), len(self.header))
+        return Rows(cells, lambda row: at_line(self._path, lines[row]), chunk.done)
 
     def _records(self, chunk: Chunk) -> Iterator[tuple[int, list[str]]]:
         lines = StringIO(chunk.data.decode(), newline="\n")
@@ -123,22 +114,6 @@ class DelimitedSheet:
             raise InputError(cause, place=at_line(self._path, line))
         return cells[:width] + [""] * (width - len(cells))
 
-    def _place(self, chunk: Chunk, row: int) -> str:
-        line, _ = next(islice(self._records(chunk), row, None), (chunk.first_line, None))
-        return at_line(self._path, line)
-
 
 def _has_open_quote(data: bytes) -> bool:
     return b'"' in data and data.count(b'"') % 2 == 1
-
-
-def _without_empty_rows(table: pa.Table) -> pa.Table:
-    empty = None
-    for column in table.itercolumns():
-        blank = (
-            pc.equal(pc.utf8_trim_whitespace(column), "") if column.type == pa.string() else column.is_null()
-        )
-        empty = blank if empty is None else pc.and_(empty, blank)
-        if not pc.any(empty).as_py():
-            return table
-    return table.filter(pc.invert(empty))

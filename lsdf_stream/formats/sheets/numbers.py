@@ -1,17 +1,20 @@
 """Numbers as they are typed: decimal commas, grouped thousands, and words in place of a value."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from math import isnan
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from lsdf_stream.errors import InputError
 from lsdf_stream.formats.limits import shorten
 from lsdf_stream.formats.options import DecimalMark
-from lsdf_stream.formats.sheets.sheet import Rows, Sheet, as_text
-from lsdf_stream.formats.words import missing_numbers, word_value
+from lsdf_stream.formats.sheets.cells import Cells
+from lsdf_stream.formats.sheets.sheet import Rows, Sheet
+from lsdf_stream.formats.words import PLAIN_NUMBER, missing_numbers, word_value
 from lsdf_stream.model.arrays import Flags, Floats
 
 _SPACES = " '\u2019\u00a0\u202f\u2009"  # these group thousands under either decimal mark
@@ -25,10 +28,17 @@ def _pattern(mark: str, group: str) -> str:
 
 _GROUP: dict[DecimalMark, str] = {".": ",", ",": "."}
 _NUMBER = {mark: _pattern(mark, group) for mark, group in _GROUP.items()}
+_BARE = {
+    mark: str.maketrans(dict.fromkeys(group + _SPACES) | dict.fromkeys(_MINUS, "-") | {mark: "."})
+    for mark, group in _GROUP.items()
+}
+_CELLS_THAT_SHOW_MARK = 20_000
 
 
 class NumberColumns:
     """Reads some columns of a sheet as numbers, under the one decimal mark that the file shows.
+
+    `columns` rise. `mark` counts only if the first rows show none, since it is given for several files.
 
     Attributes:
         words: how often each word stood for a missing value.
@@ -42,13 +52,13 @@ class NumberColumns:
         missing_words: Sequence[str] = (),
     ) -> None:
         self._sheet = sheet
-        self._columns = list(columns)
+        self._columns = np.array(columns, dtype=np.intp)
         self._missing_words = missing_words
-        self.mark = mark or self._find_mark()
+        self.mark = self._find_mark(mark)
         self.words: Counter[str] = Counter()
 
     def rows(self, *, parsed: bool = True) -> Iterator[Rows]:
-        return self._sheet.rows(self._columns if parsed else (), self.mark)
+        return self._sheet.rows(self._columns.tolist() if parsed else ())
 
     def read(self, rows: Rows, *, statuses: Flags | None = None, wanted: Flags | None = None) -> Floats:
         """Rows x columns, NaN where missing. Both masks broadcast to that shape.
@@ -57,116 +67,91 @@ class NumberColumns:
             statuses: the cells that may hold a switch's state in words.
             wanted: the cells that matter. Others may hold anything.
         """
-        values, textual, cells = self._split(rows)
-        if textual:
-            shape = (len(rows), len(self._columns))
-            status = np.broadcast_to(False if statuses is None else statuses, shape)[:, textual].T.ravel()
-            matters = np.broadcast_to(True if wanted is None else wanted, shape)[:, textual].T.ravel()
-            parsed, unread = self._parse(cells, status, matters)
-            if unread.any():
-                row, column = np.argwhere(unread.reshape(-1, len(rows)).T)[0]
-                raise self._refusal(cells[column * len(rows) + row].as_py(), rows, row, textual[column])
-            values[:, textual] = np.fmin(values[:, textual], parsed.reshape(-1, len(rows)).T)
+        cells, values, unread = self._split(rows)
+        if wanted is not None:
+            unread &= wanted
+        unread &= ~self._read_bare(cells, unread, values)
+        if unread.any():
+            is_status = np.broadcast_to(False if statuses is None else statuses, values.shape)
+            for status in (False, True):
+                own = unread & (is_status == status)
+                values[own], unread[own] = self._read_written(cells[own], status=status)
+        if unread.any():
+            row, column = np.argwhere(unread)[0].tolist()
+            raise self._refusal(rows, row, int(self._columns[column]))
         values[np.isinf(values)] = np.nan
         for number in missing_numbers(tuple(self._missing_words)):
             values[values == number] = np.nan
         return values
 
-    def _split(self, rows: Rows) -> tuple[Floats, list[int], pa.Array]:
-        """The cells that are numbers already; the columns that hold text; and their cells, end to end."""
-        table = rows.table.select(self._columns)
-        types = table.schema.types
-        textual = [k for k, kind in enumerate(types) if kind != _FLOAT and not _is_number(kind)]
-        values = _matrix(table, textual) if rows.stored is None else rows.stored[:, self._columns]
-        if not textual:
-            return values, textual, pa.array([], pa.string())
-        cells = pc.utf8_trim_whitespace(pa.concat_arrays([as_text(table.column(k)) for k in textual]))
-        if rows.stored is not None:
-            cells = pc.if_else(np.isnan(values.T.ravel()), cells, "")
-        return values, textual, cells
+    def _split(self, rows: Rows) -> tuple[Cells, Floats, Flags]:
+        """The cells, the numbers that the file stores as such, and where text has yet to be read."""
+        cells = rows.cells.columns(self._columns)
+        if rows.stored is None:
+            return cells, np.full(cells.starts.shape, np.nan), cells.filled()
+        values = rows.stored[:, self._columns]
+        return cells, values, cells.filled() & np.isnan(values)
 
-    def _parse(self, cells: pa.Array, status: Flags, matters: Flags) -> tuple[Floats, Flags]:
-        is_number = _matches(cells, _NUMBER[self.mark])
-        numbers = cells.filter(is_number)
-        if _matches(numbers, f"[{_GROUP[self.mark]}{_SPACES}{_MINUS}]").any():
-            numbers = pc.replace_substring_regex(numbers, f"[{_GROUP[self.mark]}{_SPACES}]", "")
-            numbers = pc.replace_substring_regex(numbers, f"[{_MINUS}]", "-")
-        values = np.full(len(cells), np.nan)
-        values[is_number] = pc.replace_substring(numbers, ",", ".").cast(_FLOAT).to_numpy()
-        unread = np.zeros(len(cells), dtype=bool)
-        for is_status in (False, True):
-            others = ~is_number & matters & (status == is_status)
-            encoded = pc.dictionary_encode(cells.filter(others))
-            words, which = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
-            meanings = [word_value(word, self._missing_words, status=is_status) for word in words]
-            values[others] = np.array(meanings, dtype=np.float64)[which]
-            unread[others] = np.array([meaning is None for meaning in meanings], dtype=bool)[which]
-            for word, meaning, count in zip(words, meanings, np.bincount(which).tolist(), strict=True):
-                if word and meaning not in (None, 0, 1):
-                    self.words[word] += count
-        return values, unread
+    def _read_bare(self, cells: Cells, unread: Flags, values: Floats) -> Flags:
+        """Fill in the numbers that have nothing unusual about them, all at once, and say which they are."""
+        if self.mark == ",":
+            cells = replace(cells, data=cells.data.replace(b".", b"_").replace(b",", b"."))
+        bare = unread & cells.end_in_digit()
+        with suppress(ValueError):
+            which = ... if bare.all() else bare
+            values[which] = cells[which].floats()
+            return bare
+        bare &= cells.matches(f"^{PLAIN_NUMBER.pattern}$")
+        values[bare] = cells[bare].floats()
+        return bare
 
-    def _find_mark(self) -> DecimalMark:
-        """The mark of the first number that can be read in one way only. 1.234 can be read in two."""
+    def _read_written(self, cells: Cells, *, status: bool) -> tuple[Floats, Flags]:
+        """The values of words and of ornate numbers, and which cells are neither."""
+        texts, which = cells.distinct()
+        is_number = re.compile(_NUMBER[self.mark], re.ASCII).match
+        meanings = [
+            float(text.translate(_BARE[self.mark]))
+            if is_number(text)
+            else word_value(text, self._missing_words, status=status)
+            for text in texts
+        ]
+        for text, meaning, count in zip(texts, meanings, np.bincount(which).tolist(), strict=True):
+            if text and meaning is not None and isnan(meaning):
+                self.words[text] += count
+        unknown = np.array([meaning is None for meaning in meanings], dtype=bool)
+        return np.array(meanings, dtype=np.float64)[which], unknown[which]
+
+    def _find_mark(self, given: DecimalMark | None) -> DecimalMark:
+        """The mark of the first numbers that can be read in one way only. 1.234 can be read in two."""
         doubt: InputError | None = None
-        for rows in self._sheet.rows():
-            _, textual, cells = self._split(rows)
-            if not textual:
+        for rows in self.rows():
+            cells, _, unread = self._split(rows)
+            rows_of, columns_of = np.nonzero(unread)
+            for start in range(0, len(rows_of), _CELLS_THAT_SHOW_MARK):
+                part = slice(start, start + _CELLS_THAT_SHOW_MARK)
+                some = cells[rows_of[part], columns_of[part]]
+                point, comma = some.matches(_NUMBER["."]), some.matches(_NUMBER[","])
+                if (point != comma).any():
+                    return "." if point.sum() >= comma.sum() else ","
+                doubtful = point & some.matches("," if self._sheet.usual_mark else "[.,]")
+                if doubt is None and doubtful.any():
+                    doubt = InputError(
+                        f"in {some[doubtful].distinct()[0][0]!r} the mark may be a decimal one or group "
+                        "thousands, and no other number shows which; say --decimal . or --decimal ,",
+                        place=rows.place(int(rows_of[part][doubtful.argmax()])),
+                    )
+            if given:
                 break
-            point, comma = _matches(cells, _NUMBER["."]), _matches(cells, _NUMBER[","])
-            if (point != comma).any():
-                return "." if (point & ~comma).sum() >= (comma & ~point).sum() else ","
-            unusual = "," if self._sheet.usual_mark else "[.,]"
-            if doubt is None and (doubtful := point & _matches(cells, unusual)).any():
-                cell = int(doubtful.argmax())
-                doubt = InputError(
-                    f"in {cells[cell].as_py()!r} the mark may be a decimal one or group thousands, and "
-                    "no other number shows which; say --decimal . or --decimal ,",
-                    place=rows.place(cell % len(rows)),
-                )
-        if doubt:
+        if doubt and not given:
             raise doubt
-        return "."
+        return given or "."
 
-    def _refusal(self, text: str, rows: Rows, row: int, column: int) -> InputError:
-        if _matches(pa.array([text]), _NUMBER["," if self.mark == "." else "."])[0]:
-            advice = f"does not fit the decimal mark {self.mark!r} of the other numbers or of --decimal"
+    def _refusal(self, rows: Rows, row: int, column: int) -> InputError:
+        cell = rows.cells[row : row + 1, column]
+        (text,), _ = cell.distinct()
+        if cell.matches(_NUMBER["," if self.mark == "." else "."])[0]:
+            advice = f"does not fit the decimal mark {self.mark!r} of the rows above"
         else:
             advice = f"is not a number; if it stands for a missing value, say --missing {shorten(text)}"
-        name = self._sheet.header[self._columns[column]]
-        return InputError(f"{shorten(text)} in the column {name!r} {advice}", place=rows.place(int(row)))
-
-
-_FLOAT = pa.float64()
-
-
-def _is_number(kind: pa.DataType) -> bool:
-    types = pa.types
-    return any(
-        test(kind) for test in (types.is_floating, types.is_integer, types.is_decimal, types.is_boolean)
-    )
-
-
-def _matrix(table: pa.Table, textual: Sequence[int]) -> Floats:
-    """The numeric columns as rows x columns, with NaN in the place of the others."""
-    if len(textual) == table.num_columns:
-        return np.full(table.shape, np.nan)
-    if set(table.schema.types) != {_FLOAT}:
-        blank, skipped = pa.nulls(len(table), _FLOAT), set(textual)
-        columns = [
-            blank if k in skipped else column.cast(_FLOAT, safe=False)
-            for k, column in enumerate(table.columns)
-        ]
-        table = pa.table(columns, names=table.column_names)
-    tensors = [
-        batch.to_tensor(null_to_nan=True, row_major=False) for batch in table.to_batches() if len(batch)
-    ]
-    return np.concatenate([tensor.to_numpy() for tensor in tensors])
-
-
-def _matches(cells: pa.Array, pattern: str) -> Flags:
-    return _flags(pc.match_substring_regex(cells, pattern))
-
-
-def _flags(array: pa.Array) -> Flags:
-    return np.asarray(array.to_numpy(zero_copy_only=False), dtype=bool)
+        name = self._sheet.header[column]
+        return InputError(f"{shorten(text)} in the column {name!r} {advice}", place=rows.place(row))

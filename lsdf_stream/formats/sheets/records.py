@@ -59,7 +59,7 @@ class RecordTable:
             ):
                 cause = f"the column {cell!r} is unknown; rename it {absent[close[0]]!r}, or remove it"
                 raise InputError(cause, place=sheet.place)
-        numeric = [name for name in self.numeric if name in columns]
+        numeric = sorted(columns.keys() & set(self.numeric), key=columns.__getitem__)
         numbers = NumberColumns(sheet, [columns[name] for name in numeric], decimal)
         statuses = np.array([name in self.statuses for name in numeric], dtype=bool)
         for rows in numbers.rows(parsed=False):

@@ -1,17 +1,16 @@
 """A table in a file: a header, and rows that can be read in batches any number of times."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from lsdf_stream.errors import InputError
 from lsdf_stream.formats.options import DecimalMark
+from lsdf_stream.formats.sheets.cells import Cells
 from lsdf_stream.formats.text import NOT_UTF8, UNDECODED, undo_spreadsheet_safe
-from lsdf_stream.model.arrays import Floats, Indices
+from lsdf_stream.model.arrays import Flags, Floats, Indices
 
 TITLE_ROWS = 200  # how far down a header is looked for
 
@@ -25,31 +24,48 @@ class Header(NamedTuple):
 
 @dataclass(frozen=True)
 class Rows:
-    """Consecutive rows, each column as text or, where the file's reader could tell, as numbers.
+    """Consecutive rows.
 
     Attributes:
+        cells: rows x columns of text.
         place: names the file and line of a row.
         done: the share of the file read so far.
-        stored: in a workbook, the cells that are numbers and not text; NaN elsewhere.
+        stored: the cells that the file holds as numbers and not as text; NaN elsewhere.
     """
 
-    table: pa.Table
+    cells: Cells
     place: Callable[[int], str]
     done: float
     stored: Floats | None = None
 
     def __len__(self) -> int:
-        return int(self.table.num_rows)
+        return len(self.cells.starts)
 
-    def distinct(self, column: int) -> tuple[list[str], Indices]:
-        """A column's different texts, trimmed, and which of them each row holds."""
-        encoded = pc.dictionary_encode(as_text(self.table.column(column)))
-        texts = [undo_spreadsheet_safe(text.strip()) for text in encoded.dictionary.to_pylist()]
-        which = encoded.indices.to_numpy().astype(np.intp)
+    def distinct(self, column: int, among: Flags | None = None) -> tuple[list[str], Indices]:
+        """A column's different texts, and which of them each row holds. Rows not `among` read as empty."""
+        cells = self.cells[:, column]
+        if among is not None:
+            cells = replace(cells, ends=np.where(among, cells.ends, cells.starts))
+        written, which = cells.distinct()
+        texts = [undo_spreadsheet_safe(text) for text in written]
         for position, text in enumerate(texts):
             if UNDECODED in text:
-                raise InputError(f"{text!r} {NOT_UTF8}", place=self.place(int(np.argmax(which == position))))
+                raise InputError(f"{text!r} {NOT_UTF8}", place=self.first_place(which, position))
         return texts, which
+
+    def first_place(self, which: Indices, position: int) -> str:
+        """Where one of the `distinct` texts first stands."""
+        return self.place(int(np.argmax(which == position)))
+
+    def combinations(self, columns: Sequence[int]) -> tuple[list[tuple[str, ...]], Indices]:
+        """As `distinct`, for the texts of several columns side by side."""
+        texts, which = self.distinct(columns[0])
+        combined: list[tuple[str, ...]] = [(text,) for text in texts]
+        for column in columns[1:]:
+            texts, own = self.distinct(column)
+            pairs, which = np.unique(which * len(texts) + own, return_inverse=True)
+            combined = [(*combined[pair // len(texts)], texts[pair % len(texts)]) for pair in pairs.tolist()]
+        return combined, which
 
     def texts(self, column: int) -> list[str]:
         texts, which = self.distinct(column)
@@ -69,20 +85,8 @@ class Sheet(Protocol):
     form: str
     usual_mark: DecimalMark | None
 
-    def rows(self, numeric: Collection[int] = (), mark: DecimalMark = ".") -> Iterator[Rows]:
-        """All rows that are not empty. Columns in `numeric` may come already parsed."""
-
-
-def as_text(column: pa.ChunkedArray) -> pa.Array:
-    if pa.types.is_timestamp(column.type) and column.type.tz:
-        in_utc = column.cast(pa.timestamp(column.type.unit)).cast(pa.string())
-        column = pc.replace_substring_regex(in_utc, "$", "Z", max_replacements=1)
-    return column.cast(pa.string()).fill_null("").combine_chunks()
-
-
-def text_table(rows: Sequence[Sequence[str]]) -> pa.Table:
-    columns = [pa.array(column, pa.string()) for column in zip(*rows, strict=True)]
-    return pa.table(columns, names=[str(position) for position in range(len(columns))])
+    def rows(self, numeric: Collection[int] = ()) -> Iterator[Rows]:
+        """All rows that are not empty. Stored numbers in the `numeric` columns may come without text."""
 
 
 def trim_header(cells: Sequence[str]) -> list[str]:

@@ -21,6 +21,8 @@ from lsdf_stream.formats.times import (
 )
 from lsdf_stream.model.arrays import Flags, Indices
 
+HOUR_LEFT_OUT = "the hour that repeats in autumn was left out"
+
 
 class TimeColumn:
     """Reads each batch of rows in turn, and looks through the whole column only when it must.
@@ -57,7 +59,7 @@ class TimeColumn:
         times, later = self._candidates(rows)
         repeated = times != later
         if repeated.any() and self._skip:
-            self._notes.warn("the hour that repeats in autumn was left out")
+            self._notes.warn(HOUR_LEFT_OUT)
         elif repeated.any():
             if self._is_later is None:
                 self._is_later = self._resolve_repeats()
@@ -74,12 +76,11 @@ class TimeColumn:
         return times, ~(repeated & self._skip)
 
     def _texts(self, rows: Rows) -> tuple[list[str], Indices]:
-        if len(self._columns) == 1:
-            return rows.distinct(self._columns[0])
-        (dates, date_of), (clocks, clock_of) = map(rows.distinct, self._columns)
-        pairs, which = np.unique(date_of * len(clocks) + clock_of, return_inverse=True)
-        days = [date.removesuffix("T00:00:00") for date in dates]  # a workbook's dates are midnights
-        return [f"{days[pair // len(clocks)]} {clocks[pair % len(clocks)]}" for pair in pairs.tolist()], which
+        parts, which = rows.combinations(self._columns)
+        # A workbook's dates are midnights.
+        return [
+            " ".join((*(day.removesuffix("T00:00:00") for day in days), last)) for *days, last in parts
+        ], which
 
     def _candidates(self, rows: Rows) -> tuple[Micros, Micros]:
         texts, which = self._texts(rows)
@@ -91,9 +92,7 @@ class TimeColumn:
                 pairs.append(instants(stamp, self._zone))
         except InputError as error:
             cause = error.cause if texts[len(pairs)] else "the row has no timestamp"
-            raise InputError(
-                cause, place=error.place or rows.place(int(np.argmax(which == len(pairs))))
-            ) from None
+            raise InputError(cause, place=error.place or rows.first_place(which, len(pairs))) from None
         if "times" not in self._notes.understood:
             zone = "with their own zone" if stamp.zoned else f"in {self._zone or 'UTC (no zone is named)'}"
             order = f", {self._order}" if self._order else ""
@@ -105,7 +104,7 @@ class TimeColumn:
         try:
             return parse_time(text, self._order)
         except UnknownDateOrderError:
-            self._order = next(self._date_orders(), None)
+            self._order = self._order or next(self._date_orders(), None)
             return parse_time(text, self._order)
 
     def _date_orders(self) -> Iterator[DateOrder]:

@@ -16,7 +16,8 @@ import openpyxl
 
 from lsdf_stream.errors import InputError, name_some
 from lsdf_stream.formats.options import DecimalMark
-from lsdf_stream.formats.sheets.sheet import TITLE_ROWS, Header, Rows, text_table, trim_header
+from lsdf_stream.formats.sheets.cells import Cells
+from lsdf_stream.formats.sheets.sheet import TITLE_ROWS, Header, Rows, trim_header
 
 _BATCH_CELLS = 1 << 17
 
@@ -43,7 +44,7 @@ class WorkbookSheet:
         self.form = f"workbook, sheet {self._name!r}, header in row {self._header_row}"
         self.usual_mark: DecimalMark | None = None
 
-    def rows(self, numeric: Collection[int] = (), mark: DecimalMark = ".") -> Iterator[Rows]:
+    def rows(self, numeric: Collection[int] = ()) -> Iterator[Rows]:
         width = len(self.header)
         with self._open() as book:
             sheet = book[self._name]
@@ -57,7 +58,7 @@ class WorkbookSheet:
             )
             while batch := list(islice(filled, max(_BATCH_CELLS // width, 1))):
                 numbers = [number for number, _ in batch]
-                table = text_table([[_text(cell) for cell in cells] for _, cells in batch])
+                table = Cells.of_rows([[_text(cell) for cell in cells] for _, cells in batch], width)
                 stored = np.array([[_number(cell) for cell in cells] for _, cells in batch], dtype=np.float64)
                 yield Rows(table, partial(self._place, numbers), numbers[-1] / max(last, numbers[-1]), stored)
 
