@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from lsdf_stream.errors import InputError
 from lsdf_stream.formats.limits import DEFAULT_LIMITS, Limits
-from lsdf_stream.formats.tag_map import TagMap
 from lsdf_stream.formats.tags import Reading, TagDecoder, TagSettings
+from lsdf_stream.formats.targets import TagMap
 from lsdf_stream.formats.times import SECOND, find_zone, instants
 from lsdf_stream.formats.translator import UNKNOWN, Translator
 from lsdf_stream.formats.watermark import Watermark

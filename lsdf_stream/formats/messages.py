@@ -25,7 +25,7 @@ from lsdf_stream.formats.limits import (
     shorten,
 )
 from lsdf_stream.formats.options import Conventions
-from lsdf_stream.formats.times import EARLIEST, LATEST, only_instant, parse_time
+from lsdf_stream.formats.times import EARLIEST, LATEST, find_zone, only_instant, parse_time
 from lsdf_stream.formats.words import missing_numbers, read_value
 from lsdf_stream.model.arrays import Floats, Indices
 from lsdf_stream.model.rows import FROM, TO, branch_of
@@ -126,8 +126,8 @@ class SnapshotDecoder:
     ) -> None:
         self._default_grid = grid
         self._limits = limits
-        self._zone = zone
         self._conventions = conventions or Conventions()
+        self._zone = zone or find_zone(self._conventions.timezone)
         self._json = msgspec.json.Decoder(_Json)
         self._binary = msgspec.msgpack.Decoder(_Binary)
         self._layouts: dict[tuple[bytes, ...], Layout] = {}

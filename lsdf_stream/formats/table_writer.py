@@ -12,8 +12,8 @@ from lsdf_stream.errors import InputError
 from lsdf_stream.formats.messages import encode_json
 from lsdf_stream.formats.replacing import replacing
 from lsdf_stream.formats.spool import shelved
-from lsdf_stream.formats.tag_map import TOPOLOGY
 from lsdf_stream.formats.tags import column_names
+from lsdf_stream.formats.targets import TOPOLOGY
 from lsdf_stream.formats.text import spreadsheet_safe
 from lsdf_stream.model.arrays import Floats, positions
 from lsdf_stream.model.snapshots import Snapshots, format_time

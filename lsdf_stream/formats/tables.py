@@ -19,7 +19,8 @@ from lsdf_stream.formats.sheets.sheet import Header
 from lsdf_stream.formats.spool import reversed_blocks
 from lsdf_stream.formats.table_source import TableSource, names_time
 from lsdf_stream.formats.table_writer import write_snapshots
-from lsdf_stream.formats.tag_map import TOPOLOGY, TagMap, read_tag_map, target_of_column
+from lsdf_stream.formats.tag_map import read_tag_map
+from lsdf_stream.formats.targets import TOPOLOGY, TagMap, target_of_column
 from lsdf_stream.formats.translator import Translator
 from lsdf_stream.formats.wide_table import read_wide
 from lsdf_stream.formats.words import squeeze

@@ -1,19 +1,16 @@
 """The tag map: what each SCADA name measures."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 from lsdf_stream.errors import InputError, name_some
 from lsdf_stream.formats.limits import DEFAULT_LIMITS, check_ids
 from lsdf_stream.formats.options import DecimalMark
 from lsdf_stream.formats.placing import placed
 from lsdf_stream.formats.sheets.records import Record, RecordTable
+from lsdf_stream.formats.targets import QUANTITIES, TOPOLOGY, TagMap, Target
 from lsdf_stream.formats.words import squeeze
 
-QUANTITIES = {squeeze(name): name for name in ("injection", "flow_from", "flow_to", "closed")}
-TOPOLOGY = "topology"
+__all__ = ["TagMap", "read_tag_map"]
 
 _MEGAWATTS = {"w": 1e-6, "kw": 1e-3, "mw": 1.0, "gw": 1e3}
 _INJECTIONS = {"generation": 1.0, "load": -1.0}
@@ -23,22 +20,6 @@ _TABLE = RecordTable(
     numeric=("scale", "closed_value", "open_value"),
 )
 _SIGNS = {"": 1.0, "+": 1.0, "1": 1.0, "+1": 1.0, "-": -1.0, "-1": -1.0}
-
-
-class Target(NamedTuple):
-    """Where a tag's value goes. For `closed`, `states` holds the values that mean closed and open."""
-
-    quantity: str
-    id: str
-    factor: float = 1.0
-    states: tuple[float, float] = (1.0, 0.0)
-
-
-@dataclass(frozen=True)
-class TagMap:
-    """The targets of each tag. A tag with none is known, and ignored."""
-
-    targets: Mapping[str, tuple[Target, ...]]
 
 
 def read_tag_map(path: Path | str, encoding: str | None = None, decimal: DecimalMark | None = None) -> TagMap:
@@ -62,15 +43,6 @@ def read_tag_map(path: Path | str, encoding: str | None = None, decimal: Decimal
     if not tags_of:
         raise InputError("the tag map maps no tag", place=str(path))
     return TagMap(targets)
-
-
-def target_of_column(name: str) -> Target | None:
-    """What a name such as `injection/A` or `Flow From / L1` stands for."""
-    word, slash, identifier = name.partition("/")
-    word = squeeze(word)
-    if slash and word in QUANTITIES:
-        return Target(QUANTITIES[word], identifier.strip())
-    return Target(TOPOLOGY, "") if word == TOPOLOGY and not slash else None
 
 
 def _target(record: Record) -> Target | None:

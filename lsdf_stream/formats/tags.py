@@ -14,7 +14,7 @@ from lsdf_stream.formats.limits import Limits, check_size, shorten
 from lsdf_stream.formats.messages import parse_json
 from lsdf_stream.formats.options import Conventions
 from lsdf_stream.formats.quality import is_good
-from lsdf_stream.formats.tag_map import TOPOLOGY
+from lsdf_stream.formats.targets import TOPOLOGY
 from lsdf_stream.formats.times import Stamp, parse_time
 from lsdf_stream.formats.translator import IGNORED, NOT_A_STATUS, Translator
 from lsdf_stream.formats.windows import Windows

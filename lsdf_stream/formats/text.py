@@ -16,8 +16,8 @@ from lsdf_stream.errors import InputError
 # text that is used gets checked for it.
 UNDECODED = "\ufffd"
 NOT_UTF8 = (
-    "is not UTF-8 text; save the file as UTF-8, or name its code page with --encoding "
-    "(cp1252 in Western Europe and the Americas)"
+    "is not UTF-8 text; save the file as UTF-8, or name its code page, such as cp1252 in Western Europe "
+    "and the Americas (--encoding, or files.encoding in the configuration)"
 )
 
 _LONGEST_LINE = 64 << 20

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsdf_stream.formats.limits import Limits, check_count, check_ids
-from lsdf_stream.formats.tag_map import TOPOLOGY, TagMap, Target, target_of_column
+from lsdf_stream.formats.targets import TOPOLOGY, TagMap, Target, target_of_column
 from lsdf_stream.model.arrays import Floats, Indices, Times
 from lsdf_stream.model.snapshots import Snapshots
 

@@ -15,7 +15,7 @@ from lsdf_stream.formats.sheets.opening import find_column
 from lsdf_stream.formats.sheets.sheet import Rows, Sheet
 from lsdf_stream.formats.sheets.time_column import TimeColumn
 from lsdf_stream.formats.table_source import NEEDS_ZONE, TableSource, check_statuses, time_columns
-from lsdf_stream.formats.tag_map import QUANTITIES
+from lsdf_stream.formats.targets import QUANTITIES
 from lsdf_stream.formats.text import NOT_UTF8, UNDECODED
 from lsdf_stream.formats.times import DAY, Micros, may_repeat
 from lsdf_stream.formats.translator import UNKNOWN

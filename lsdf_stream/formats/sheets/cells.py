@@ -71,7 +71,7 @@ class Cells:
     def end_in_digit(self) -> Flags:
         """Says nothing of empty cells."""
         last = np.frombuffer(self.data or b" ", np.uint8)[self.ends - 1]
-        return (last >= ord("0")) & (last <= ord("9"))
+        return np.asarray((last >= ord("0")) & (last <= ord("9")))
 
     def distinct(self) -> tuple[list[str], Indices]:
         """The different texts, trimmed, in order of appearance, and which of them each cell holds."""

@@ -137,7 +137,8 @@ class NumberColumns:
                 if doubt is None and doubtful.any():
                     doubt = InputError(
                         f"in {some[doubtful].distinct()[0][0]!r} the mark may be a decimal one or group "
-                        "thousands, and no other number shows which; say --decimal . or --decimal ,",
+                        "thousands, and no other number shows which; say --decimal . or --decimal , "
+                        "(files.decimal in the configuration)",
                         place=rows.place(int(rows_of[part][doubtful.argmax()])),
                     )
             if given:
