@@ -34,7 +34,9 @@ def test_importing_the_client_loads_nothing_heavy():
     listing = "import sys, lsdf_stream.client; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", listing], capture_output=True, text=True, check=True)
     assert "lsdf_stream.client" in loaded.stdout.split()
-    assert not {"pandapower", "pandas", "matplotlib", "fastapi", "kafka", "pyarrow"} & {*loaded.stdout.split()}
+    assert not {"pandapower", "pandas", "matplotlib", "fastapi", "kafka", "pyarrow"} & {
+        *loaded.stdout.split()
+    }
 
 
 def test_the_newest_set_is_fetched_once_and_answers_by_id():
@@ -100,7 +102,9 @@ def test_mistakes_in_the_set_up_raise_rather_than_look_like_an_outage():
 
 @pytest.mark.kafka
 def test_a_subscriber_on_kafka_follows_the_service_through_a_switching(kafka_config, tmp_path):
-    config = Config.model_validate({"kafka": kafka_config, "state_dir": tmp_path, "topology": {"carry_over": False}})
+    config = Config.model_validate(
+        {"kafka": kafka_config, "state_dir": tmp_path, "topology": {"carry_over": False}}
+    )
     snapshots = simulated().measured
     with config.kafka.connect() as log, running(config) as service, Client.kafka(**kafka_config) as client:
         assert state_of(client) == "absent"

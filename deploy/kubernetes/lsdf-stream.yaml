@@ -17,6 +17,8 @@ metadata:
   labels: &labels
     app.kubernetes.io/name: lsdf-stream
 spec:
+  # Each instance serves only its own grids, so each gets a name of its own and none is load-balanced.
+  clusterIP: None
   selector: *labels
   # A pod that has lost the broker is not ready, yet its page, metrics and last factors are still wanted.
   publishNotReadyAddresses: true
@@ -30,6 +32,7 @@ metadata:
 spec:
   serviceName: lsdf-stream
   replicas: 1
+  podManagementPolicy: Parallel
   selector:
     matchLabels: &pod
       app.kubernetes.io/name: lsdf-stream

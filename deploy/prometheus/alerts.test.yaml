@@ -179,14 +179,16 @@ tests:
   - name: steady rejects count, but resends, a small share and a single message do not
     interval: 1m
     input_series:
-      - series: 'lsdf_snapshots_rejected_total{job="lsdf-stream", instance="a:9464", grid="north", reason="late"}'
+      - series: 'lsdf_snapshots_rejected_total{job="lsdf-stream", instance="a:9464", grid="north", reason="too_old"}'
         values: 0+2x60
       - series: 'lsdf_snapshots_learned_total{job="lsdf-stream", instance="a:9464", grid="north"}'
         values: 0+10x60
       - series: 'lsdf_snapshots_rejected_total{job="lsdf-stream", instance="a:9464", grid="south", reason="duplicate"}'
         values: 0+50x60
-      - series: 'lsdf_snapshots_rejected_total{job="lsdf-stream", instance="a:9464", grid="south", reason="late"}'
+      - series: 'lsdf_snapshots_rejected_total{job="lsdf-stream", instance="a:9464", grid="south", reason="too_old"}'
         values: 0+1x60
+      - series: 'lsdf_snapshots_rejected_total{job="lsdf-stream", instance="a:9464", grid="south", reason="late_reading"}'
+        values: 0+300x60
       - series: 'lsdf_snapshots_learned_total{job="lsdf-stream", instance="a:9464", grid="south"}'
         values: 0+100x60
       - series: 'lsdf_snapshots_rejected_total{job="lsdf-stream", instance="a:9464", grid="west", reason="late"}'

@@ -66,11 +66,12 @@ groups:
           summary: "{{ $labels.instance }} is {{ $value }} messages behind."
           runbook: docs/runbook.md#lsdfconsumerlag
 
-      # Resent snapshots are harmless. Messages of no known grid have nothing learned beside them.
+      # Resent snapshots are harmless, and single tag readings matter only once snapshots are incomplete.
+      # Messages of no known grid have nothing learned beside them.
       - alert: LsdfRejects
         expr: >-
-          sum without (reason) (rate(lsdf_snapshots_rejected_total{reason!="duplicate"}[15m])) > 0
-          unless sum without (reason) (rate(lsdf_snapshots_rejected_total{reason!="duplicate"}[15m]))
+          sum without (reason) (rate(lsdf_snapshots_rejected_total{reason!~"duplicate|.*_reading"}[15m])) > 0
+          unless sum without (reason) (rate(lsdf_snapshots_rejected_total{reason!~"duplicate|.*_reading"}[15m]))
           <= 0.05 * rate(lsdf_snapshots_learned_total[15m])
         for: 20m
         labels: {severity: warning}

@@ -1,7 +1,6 @@
 """The demo: the real service, fed by a simulation, and a table of its errors as they come in."""
 
 import secrets
-import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -20,6 +19,7 @@ from lsdf_stream.feed.log import BrokerError, Log
 from lsdf_stream.model.snapshots import Snapshots
 from lsdf_stream.service.board import Board, GridView
 from lsdf_stream.service.memory_log import MemoryLog
+from lsdf_stream.service.process import stop_on_signals
 from lsdf_stream.service.sender import send_snapshots
 from lsdf_stream.service.service import Service
 from lsdf_stream.service.web.server import PortBusyError, serve
@@ -30,21 +30,26 @@ from lsdf_stream.study.simulation import Scenario, Simulation
 
 GRID = "case118"
 LINE = "line_30"
+METER = "flow_from/line_12"
 STEP = 25
-TRIP_AT, RECLOSE_AT = 12 * STEP, 28 * STEP
+TRIP_AT = 12 * STEP
+# The story comes round again, so that whoever opens the page late still finds a trip in its chart.
+ROUND, ROUNDS = 32 * STEP, 200
 PATIENCE_SECONDS = 120
 TOPICS = ("snapshots_topic", "factors_topic", "events_topic", "dead_letter_topic")
 
 _STORY = {
-    TRIP_AT: f"{LINE} trips. The feed does not say so.",
-    RECLOSE_AT: f"{LINE} is closed again, also unannounced.",
+    TRIP_AT: ("open", LINE, f"{LINE} trips, unannounced. The old factors miss until the service notices."),
+    20 * STEP: ("freeze", METER, f"The meter {METER} freezes."),
+    26 * STEP: ("close", LINE, f"{LINE} is closed again, also unannounced."),
+    31 * STEP: ("repair", METER, f"The meter {METER} is repaired."),
 }
 _COLUMNS = "{:>9}  {:>9} {:>9}  {:>9} {:>9}  {:>4}  {}"
 _COLOURS = {"trusted": "green", "caution": "yellow", "untrusted": "red", "warming_up": "blue"}
 
 
 def run_demo(broker: str | None, port: int, rate: float, count: int | None) -> None:
-    with _stop_on_signals() as stop, ExitStack() as stack:
+    with stop_on_signals() as stop, ExitStack() as stack:
         kafka = KafkaConfig() if broker is None else _throw_away_topics(broker)
         log: Log = MemoryLog() if broker is None else stack.enter_context(_broker(kafka))
         config = Config(
@@ -69,16 +74,24 @@ def run_demo(broker: str | None, port: int, rate: float, count: int | None) -> N
 
 
 def _steps(count: int | None) -> Iterator[Snapshots]:
-    changes = (Change(TRIP_AT, "open", (LINE,)), Change(RECLOSE_AT, "close", (LINE,)))
+    changes = [
+        Change.parse(f"{start + at}:{kind}:{subject}")
+        for start in range(0, ROUNDS * ROUND, ROUND)
+        for at, (kind, subject, _) in _STORY.items()
+    ]
     for simulated in Simulation(GRID, Scenario(changes=changes)).blocks(count):
         for start in range(0, len(simulated.measured), STEP):
             yield simulated.measured[start : start + STEP]
 
 
 def _introduce(address: str, kafka: KafkaConfig | None) -> None:
-    typer.echo(f"\nStatus page: {typer.style(address, bold=True)}   (Ctrl-C ends the demo)")
+    typer.echo(f"\nStatus page:  {typer.style(address, bold=True)}   (Ctrl-C ends the demo)")
+    source = f'http("{address}")'
     if kafka:
-        typer.echo(f"Factor feed: topic {kafka.factors_topic} on {kafka.bootstrap_servers}")
+        typer.echo(f"Factor feed:  topic {kafka.factors_topic} on {kafka.bootstrap_servers}")
+        source = f'kafka("{kafka.bootstrap_servers}", factors_topic="{kafka.factors_topic}")'
+    typer.echo("In a program: from lsdf_stream.client import Client")
+    typer.echo(f'              factors = Client.{source}.newest("{GRID}")')
     typer.echo("\nFlow errors in MW against AC power flows, each scored before its snapshot is learned.\n")
     heads = ("snapshots", "LSDF mean", "PTDF mean", "LSDF max", "PTDF max", "set", "verdict")
     typer.secho(_COLUMNS.format(*heads), bold=True)
@@ -110,8 +123,8 @@ class _Table:
         verdict = typer.style(state.replace("_", " "), fg=_COLOURS[state])
         version = view.factors.version if view.factors else "-"
         typer.echo(_COLUMNS.format(self.sent, *_errors(view, block.timestamps[0]), version, verdict))
-        if story := _STORY.get(self.sent):
-            typer.secho(f"{'grid':>9}: {story}", fg="magenta")
+        if self.sent < ROUNDS * ROUND and (story := _STORY.get(self.sent % ROUND)):
+            typer.secho(f"{'grid':>9}: {story[-1]}", fg="magenta")
 
 
 def _errors(view: GridView, since: np.datetime64) -> list[str]:
@@ -160,16 +173,3 @@ def _broker(kafka: KafkaConfig) -> Iterator[Log]:
             with suppress(BrokerError):
                 for key in TOPICS:
                     log.delete(getattr(kafka, key))
-
-
-@contextmanager
-def _stop_on_signals() -> Iterator[threading.Event]:
-    stop = threading.Event()
-    before = {
-        number: signal.signal(number, lambda *_: stop.set()) for number in (signal.SIGINT, signal.SIGTERM)
-    }
-    try:
-        yield stop
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

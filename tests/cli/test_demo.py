@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import httpx
 import pytest
 
-from lsdf_stream.cli.demo_run import LINE, TRIP_AT
+from lsdf_stream.cli.demo_run import LINE, METER, TRIP_AT
 from lsdf_stream.config import KafkaConfig
 from tests.support.web import ROOT
 
@@ -50,13 +50,16 @@ def test_the_wheel_runs_the_demo_with_its_page_on_a_busy_port_until_ctrl_c(tmp_p
         demo(folder, "--port", str(taken.getsockname()[1]), PYTHONPATH=str(installed)) as process,
     ):
         output = line = ""
-        while line.split()[:1] != ["675"]:
+        while line.split()[:1] != ["625"]:
             line = process.stdout.readline()
             assert line, output
             output += line
-        address = re.search(r"Status page: (\S+)", output)[1]
+        address = re.search(r"Status page: +(\S+)", output)[1]
         for path in ("/", "/readyz", *(f"/page/{name}" for name in assets - {"index.html"})):
             assert httpx.get(address + path).status_code == 200, path
+        program = re.search(r"In a program: (.*\n) +(.*)", output).expand(r"\1\2")
+        exec(program, names := {})
+        assert len(names["factors"].buses) == 118
         process.send_signal(signal.SIGINT)
         output += process.communicate(timeout=120)[0]
 
@@ -64,8 +67,11 @@ def test_the_wheel_runs_the_demo_with_its_page_on_a_busy_port_until_ctrl_c(tmp_p
     assert "is busy" in output
     assert "\x1b" not in output
     assert re.search(rf"service: .*{LINE}", output), "the service must name the line that tripped"
-    rows = {int(count): (float(lsdf), float(ptdf), verdict) for count, lsdf, ptdf, verdict in ROW.findall(output)}
-    for count in (TRIP_AT, 675):
+    assert re.search(rf"service: .*{METER}.*frozen", output)
+    rows = {
+        int(count): (float(lsdf), float(ptdf), verdict) for count, lsdf, ptdf, verdict in ROW.findall(output)
+    }
+    for count in (TRIP_AT, 625):
         lsdf, ptdf, verdict = rows[count]
         assert (lsdf < ptdf / 20, verdict) == (True, "trusted"), output
     assert list(folder.iterdir()) == []
@@ -77,6 +83,6 @@ def test_on_a_real_broker_the_demo_ends_by_itself_and_removes_its_topics(kafka, 
         output = process.communicate(timeout=240)[0]
     assert process.returncode == 0, output
     assert ROW.findall(output)[-1][0] == "110"
-    feed = re.search(r"Factor feed: topic (\S+)", output)[1]
+    feed = re.search(r"Factor feed: +topic (\S+)", output)[1]
     with KafkaConfig(bootstrap_servers=kafka.address).connect() as log:
         assert log.describe(feed) is log.describe(feed.replace("factors", "snapshots")) is None

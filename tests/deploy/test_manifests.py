@@ -1,4 +1,4 @@
-"""No container engine is used here: these are the files' schemas and linters, and their fit to the program."""
+"""Without a container engine: the files' schemas and linters, and their fit to the program."""
 
 import re
 import shlex

@@ -45,6 +45,7 @@ def prometheus(folder, address):
             response = httpx.get(f"http://{listening}/api/v1/query", params={"query": expression})
             if response.status_code != 503:
                 return response.raise_for_status().json()["data"]["result"]
+        return None
 
     command = [require_tool("prometheus", "prometheus"), "--config.file=prometheus.yaml"]
     options = ["--storage.tsdb.path=data", f"--web.listen-address={listening}", "--log.level=error"]
@@ -63,7 +64,9 @@ def test_the_rules_pass_their_unit_tests():
 def test_every_alert_has_a_runbook_entry_and_a_test_in_which_it_fires():
     entries = re.findall(r"^## (Lsdf\w+)", (ROOT / "docs/runbook.md").read_text(), re.M)
     assert entries == [rule["alert"] for rule in RULES]
-    assert [rule["annotations"]["runbook"] for rule in RULES] == [f"docs/runbook.md#{e.lower()}" for e in entries]
+    assert [rule["annotations"]["runbook"] for rule in RULES] == [
+        f"docs/runbook.md#{e.lower()}" for e in entries
+    ]
     tests = yaml.safe_load((PROMETHEUS / "alerts.test.yaml").read_text())["tests"]
     fired = {check["alertname"] for test in tests for check in test["alert_rule_test"] if check["exp_alerts"]}
     assert fired == set(entries)
@@ -86,12 +89,16 @@ def test_prometheus_scrapes_the_service_and_answers_every_query_of_the_dashboard
         eventually(lambda: query('lsdf_snapshots_rejected_total{reason="malformed"} == 1'))
         eventually(lambda: query("lsdf_meter_fault and on () lsdf_checkpoint_age_seconds"))
 
-        promtool("check", "metrics", given=http.get("/metrics", headers={"Authorization": f"Bearer {TOKEN}"}).text)
+        promtool(
+            "check", "metrics", given=http.get("/metrics", headers={"Authorization": f"Bearer {TOKEN}"}).text
+        )
         grids = DASHBOARD["templating"]["list"][1]["query"]
         series, label = re.fullmatch(r"label_values\((\w+), (\w+)\)", grids).groups()
         assert {found["metric"][label] for found in query(series)} == {"north"}
         shown = [target for panel in DASHBOARD["panels"] for target in panel["targets"]]
         for expression in (target["expr"] for target in shown + DASHBOARD["annotations"]["list"]):
             assert query(expression.replace("$grid", "north").replace("$__rate_interval", "5m")), expression
-        for selector in re.findall(r"\b(?:lsdf_\w+|up\b)(?:{.*?})?", " ".join(rule["expr"] for rule in RULES)):
+        for selector in re.findall(
+            r"\b(?:lsdf_\w+|up\b)(?:{.*?})?", " ".join(rule["expr"] for rule in RULES)
+        ):
             assert query(selector), selector
