@@ -1,0 +1,59 @@
+"""The examples in the manuals of the client, the HTTP API and redispatch, against the real service."""
+
+import io
+import re
+import runpy
+import subprocess
+
+import pandas as pd
+import pytest
+
+from lsdf_stream.config import Config
+from lsdf_stream.service.memory_log import MemoryLog
+from lsdf_stream.service.sender import send_snapshots
+from lsdf_stream.study.cases import case_file
+from lsdf_stream.study.simulation import simulate
+from tests.support.web import ROOT, eventually, require_tool, running, served
+
+GRID = "case118"
+
+
+@pytest.fixture(scope="module")
+def address(tmp_path_factory):
+    """A service that has learned what the demo has before its first trip."""
+    config = Config(state_dir=tmp_path_factory.mktemp("state"), grids={GRID: {"network": case_file(GRID)}})
+    log = MemoryLog()
+    send_snapshots(log, config.kafka, GRID, [simulate(GRID, 300).measured])
+    with running(config, lambda: log) as service, served(service.board) as http:
+        eventually(lambda: (grid := service.board.grid(GRID)) and grid.factors and grid.factors.snapshots > 200)
+        yield http.address
+
+
+def examples(page, language, address):
+    blocks = re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+    return "".join(blocks).replace("http://127.0.0.1:9464", address)
+
+
+def test_the_clients_examples_run(address, capsys):
+    exec(examples("client.md", "python", address), names := {})
+    assert names["answer"].basis == "data"
+    assert "Using version" in capsys.readouterr().out
+
+
+def test_the_apis_examples_run(address, tmp_path):
+    require_tool("curl", "curl")
+    script = examples("http-api.md", "sh", address).replace("curl ", "curl --fail ")
+    result = subprocess.run(["sh", "-ec", script], cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert '"flows":{"flow_from/line_89":' in result.stdout
+    assert (tmp_path / "factors.npz").exists()
+
+
+@pytest.mark.filterwarnings("ignore:tap_dependency_table")
+def test_the_redispatch_brings_each_line_to_its_limit_by_ac_power_flow(address, capsys):
+    runpy.run_path(ROOT / "docs/examples/redispatch.py")["main"](address)
+    printed = capsys.readouterr().out.split("\n\n")[1]
+    table = pd.read_csv(io.StringIO(printed), sep=r"\s{2,}", engine="python", na_values="-").dropna()
+    assert len(table) > 8, printed
+    assert (table["overload"] > 15).all(), printed
+    assert (table["LSDF miss"].abs() < 0.06 * table["overload"]).all(), printed
+    assert table.loc["mean size", "LSDF miss"] < table.loc["mean size", "PTDF miss"], printed
