@@ -25,7 +25,9 @@ def address(tmp_path_factory):
     log = MemoryLog()
     send_snapshots(log, config.kafka, GRID, [simulate(GRID, 300).measured])
     with running(config, lambda: log) as service, served(service.board) as http:
-        eventually(lambda: (grid := service.board.grid(GRID)) and grid.factors and grid.factors.snapshots > 200)
+        eventually(
+            lambda: (grid := service.board.grid(GRID)) and grid.factors and grid.factors.snapshots > 200
+        )
         yield http.address
 
 

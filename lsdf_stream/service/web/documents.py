@@ -107,7 +107,7 @@ class GridStatus(BaseModel):
         return cls(
             grid=view.name,
             verdict=judge(view, health, now),
-            factors=view.factors and describe_factors(view.factors),
+            factors=describe_factors(view.factors) if view.factors else None,
             factors_age_seconds=seconds_since(view.published_at, now) if view.factors else None,
             idle_seconds=idle_seconds(view, now),
             lag=view.lag,

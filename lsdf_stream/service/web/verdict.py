@@ -67,7 +67,7 @@ def _faults(view: GridView, health: Health, now: float) -> Iterator[str]:
     if view.factors and idle and idle > max(SILENT_SECONDS, MISSED_SNAPSHOTS * _spacing(view.scores)):
         yield f"Nothing has been learned for {idle / 60:,.0f} minutes, so a switching would go unseen."
     recent = view.status and view.status.recent
-    bound = view.factors and mean_bound(view.factors)
+    bound = mean_bound(view.factors) if view.factors else None
     if recent and bound is not None and recent.mean > bound + NEGLIGIBLE_MW:
         yield f"The recent mean error, {recent.mean:.3g} MW, exceeds the set's 99% bound of {bound:.3g} MW."
 

@@ -3,15 +3,18 @@ import socket
 import ssl
 
 import httpx
+import numpy as np
 import pytest
 import trustme
 
 from lsdf_stream.client import Client
-from lsdf_stream.config import HttpConfig
+from lsdf_stream.config import Config, HttpConfig
 from lsdf_stream.errors import InputError
 from lsdf_stream.service.board import Board
+from lsdf_stream.service.memory_log import MemoryLog
+from lsdf_stream.service.sender import send_snapshots
 from lsdf_stream.service.web.server import PortBusyError, serve
-from tests.support.web import board_of, grid_path, served, view
+from tests.support.web import board_of, eventually, grid_path, running, served, simulated, view, with_factors
 
 
 def test_the_probes_follow_the_boards_health():
@@ -79,3 +82,21 @@ def test_a_busy_port_is_named_and_a_used_one_is_free_again_at_once():
     for _ in range(2):
         with serve(Board(), http) as address:
             assert httpx.get(f"{address}/healthz").status_code == 200
+
+
+@pytest.mark.parametrize("route", ["factors.npz", "factors.csv"])
+def test_a_reader_that_stalls_holds_up_neither_learning_nor_other_readers(route, tmp_path):
+    ids = tuple(map(str, range(1500)))
+    matrix = np.random.default_rng(0).random((len(ids), len(ids)))  # more than the sockets can buffer
+    large = with_factors(
+        view("large"), factors=matrix, offset=matrix[0], bounds=matrix[1], rows=ids, buses=ids
+    )
+    config, log = Config(state_dir=tmp_path), MemoryLog()
+    with running(config, lambda: log) as service, served(service.board) as http:
+        service.board.post(large)
+        with http.stream("GET", grid_path("large", route)) as stalled:
+            assert stalled.status_code == 200
+            send_snapshots(log, config.kafka, "north", [simulated().measured[:200]])
+            eventually(lambda: http.get(grid_path("north", "status")).json().get("learned") == 200)
+            assert http.get(grid_path("north", route)).status_code == 200
+            assert len(stalled.read()) > matrix.nbytes
