@@ -22,6 +22,7 @@ class Scatter:
     pairs: Floats
     balance: float
     mean_imbalance: float
+    level: Floats  # the size of the flows at which these were measured
     noise: float  # the mean squared error of a typical snapshot
 
 
@@ -78,6 +79,10 @@ class Expectation:
         """The squared length, in tolerances, of the mark that 1 MW at each bus leaves on the rows."""
         return np.asarray(np.einsum("rn,rn,r->n", self.model.factors, self.model.factors, self.tolerance**-2))
 
+    def meter_noise(self, layout: Layout) -> Floats:
+        """Of each flow meter. Where both ends are measured, it can be told from the model's error."""
+        return np.where(layout.paired, self.scatter.pairs / np.sqrt(2), self.scatter.rows)
+
     def fits(self, layout: Layout, injections: Floats, flows: Floats, residuals: Floats) -> Flags:
         """For a block: which snapshots are complete and within every tolerance."""
         fine = (np.abs(residuals) <= self.tolerance).all(axis=1)
@@ -87,6 +92,11 @@ class Expectation:
         near = np.flatnonzero(layout.paired & (self.pair_tolerance < self.tolerance))
         losses = residuals[:, near] + residuals[:, layout.other_end[near]]
         return np.asarray(fine & (np.abs(losses) <= self.pair_tolerance[near]).all(axis=1))
+
+    def growth(self, predicted: Floats) -> Floats:
+        """A meter's noise grows with its reading, so tolerances widen for flows above the recent ones."""
+        margin = 0.2 * self.typical
+        return np.clip((np.abs(predicted) + margin) / (self.scatter.level + margin), 1, 4)
 
     def novelty(self, injections: Floats) -> float:
         """The MW by which any row may be off because the model has not seen injections like these."""
@@ -111,5 +121,6 @@ def measure_scatter(layout: Layout, injections: Floats, flows: Floats, residuals
         pairs=np.sqrt(np.mean(layout.pair_sums(residuals) ** 2, axis=0)),
         balance=float(imbalance.std()),
         mean_imbalance=float(imbalance.mean()),
+        level=np.sqrt(np.einsum("kr,kr->r", flows, flows) / len(flows)),
         noise=float(np.median(squares.mean(axis=1))),
     )

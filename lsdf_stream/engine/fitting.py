@@ -7,9 +7,10 @@ import numpy as np
 from lsdf_stream.engine import drift
 from lsdf_stream.engine.expectation import Expectation, Scatter, measure_scatter
 from lsdf_stream.engine.grid import Grid
-from lsdf_stream.engine.topology import BLOCK, Topology
+from lsdf_stream.engine.topology import BLOCK, OPENING, Topology
 from lsdf_stream.model.arrays import Floats
 from lsdf_stream.model.linear import Linear
+from lsdf_stream.model.reactances import wrong_reactances
 from lsdf_stream.model.ridge import Prior, RidgeFit, solve_ridge
 from lsdf_stream.model.sums import Sums
 
@@ -64,7 +65,26 @@ def refit(grid: Grid, topology: Topology, scatter: Scatter | None = None) -> Non
     if topology.heritage and topology.count >= _outgrown_at(grid, topology):
         topology.heritage = None
     scatter = scatter or _recent_scatter(topology)
+    if topology.count >= 2 * OPENING:
+        _check_reactances(grid, topology)
     expect(grid, topology, sums, fit_ridge(grid, topology, sums, scatter.noise), scatter)
+
+
+def _check_reactances(grid: Grid, topology: Topology) -> None:
+    """Let the data outvote the network where a reactance is plainly wrong."""
+    state, before = grid.state, grid.state.reactances
+    given = grid.baseline(topology.layout, topology.dead)
+    if topology.heritage or topology.identity.variant or not (given and state.network_fits):
+        return
+    unobservable = {branch: multiple for branch, multiple in before.items() if branch in topology.dead}
+    state.reactances = unobservable | wrong_reactances(given, topology.sums, before)
+    if state.reactances.keys() != before.keys():
+        named = ", ".join(
+            f"{branch!r} ({multiple:.2g} times)" for branch, multiple in state.reactances.items()
+        )
+        doubt = f"The data calls for another reactance than the network's at branch {named}."
+        grid.warn("reactances", doubt if named else None)
+        grid.report_warnings(branches=list(state.reactances))
 
 
 def tune(grid: Grid, topology: Topology) -> None:

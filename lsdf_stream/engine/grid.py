@@ -1,6 +1,6 @@
 """One grid's whole state, and the surroundings in which the learner's steps work on it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -55,6 +55,7 @@ class GridState:
     network_fits: bool = True
     reactances: dict[str, float] = field(default_factory=dict)
     warnings: dict[str, str] = field(default_factory=dict)
+    reported_warnings: dict[str, str] = field(default_factory=dict)
     variants: int = 0
     changed_at: int | None = None
     now: int = 0
@@ -103,15 +104,21 @@ class Grid:
         self.state.rejected[reason] = self.state.rejected.get(reason, 0) + 1
         self.outcome.rejections.append(Rejection(as_time(time), reason, message))
 
-    def warn(self, subject: str, message: str | None, **details: Any) -> None:
-        """Raise a standing doubt, once, or withdraw it with None."""
+    def warn(self, subject: str, message: str | None) -> None:
+        """Raise a standing doubt, or withdraw it with None."""
         if message is None:
             self.state.warnings.pop(subject, None)
-        elif self.state.warnings.get(subject) != message:
+        else:
             self.state.warnings[subject] = message
-            self.report("warning", message, subject=subject, **details)
 
-    def _view(self, layout: Layout, dead: frozenset[str], reactances: dict[str, float]) -> Physics | None:
+    def report_warnings(self, **details: Any) -> None:
+        """An event for each doubt that is new. The first few snapshots raise some that do not last."""
+        for subject, message in self.state.warnings.items():
+            if self.state.reported_warnings.get(subject) != message:
+                self.report("warning", message, subject=subject, **details)
+        self.state.reported_warnings = dict(self.state.warnings)
+
+    def _view(self, layout: Layout, dead: frozenset[str], reactances: Mapping[str, float]) -> Physics | None:
         if self.network is None:
             return None
         key = layout, dead, tuple(reactances.items())

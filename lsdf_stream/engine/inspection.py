@@ -15,10 +15,12 @@ _MISFIT = 0.6  # of the flows: a DC model that misses by more describes some oth
 ENOUGH = 5  # snapshots, for a median to outvote a bad one
 
 
-def inspect_feed(grid: Grid, layout: Layout, dead: frozenset[str], injections: Floats, flows: Floats) -> None:
-    """From a typical snapshot: say whether its signs, its ids and the network can be right."""
+def inspect_feed(grid: Grid, layout: Layout, dead: frozenset[str], table: Floats) -> None:
+    """From snapshots x meters: say whether their signs, its ids and the network can be right."""
     physics = grid.baseline(layout, dead)
-    grid.warn("sign", _sign_doubt(layout, physics, injections, flows))
+    injections, flows = np.split(np.median(table, axis=0), [len(layout.buses)])
+    doubt = "The feed seems to count load as positive: injections must be generation minus load."
+    grid.warn("sign", doubt if _counts_load_as_positive(layout, physics, table) else None)
     if physics is None:
         named = name_some(in_natural_order(layout.branches_of(_same_way(layout, np.nan_to_num(flows)))))
         doubt = f"Both ends of branch {named} show power flowing the same way: one meter is reversed."
@@ -73,11 +75,13 @@ def unreported_outages(physics: Physics, silent: Flags, injections: Floats, flow
     middle = physics.midpoint_flows(injections, 1.0)
     others = physics.known_rows & ~silent & np.isfinite(flows)
     surplus = (flows - physics.sign * middle[physics.branch])[others]
-    out = set()
+    out, typical = set(), typical_flow(np.abs(middle))
     for branch in np.unique(physics.branch[silent & physics.known_rows]).tolist():
         if physics.dc.closed[branch] and (shares := outage_shares(physics.dc, branch)) is not None:
             taken = (physics.sign * shares[physics.branch])[others] * middle[branch]
-            if surplus @ taken > 0.5 * (taken @ taken) > 1e-12:
+            # The DC model is rough, so a small flow may well be zero with its branch closed.
+            rough = np.abs(surplus - taken) @ taken**2 / (taken @ taken + 1e-300)
+            if surplus @ taken > 0.5 * (taken @ taken) and abs(middle[branch]) > 4 * rough + 0.05 * typical:
                 out.add(physics.dc.branch_ids[branch])
     return frozenset(out)
 
@@ -91,24 +95,24 @@ def _named(meters: Flags, fault: Fault) -> dict[int, Fault]:
     return dict.fromkeys(np.flatnonzero(meters).tolist(), fault)
 
 
-def _sign_doubt(layout: Layout, physics: Physics | None, injections: Floats, flows: Floats) -> str | None:
-    total, turnover = injections.sum(), np.abs(injections).sum()
-    if len(injections) > 2 and total > 0.9 * turnover > 0:
-        return "Nearly every injection is positive: loads must be negative."
-    losses = np.nansum(layout.pair_sums(flows)) / 2
-    backwards = losses > 0.002 * turnover and abs(total + losses) < 0.3 * losses
-    if not layout.paired.any():
-        backwards = -0.03 * turnover < total < -0.004 * turnover and len(flows) >= len(injections)
+def _counts_load_as_positive(layout: Layout, physics: Physics | None, table: Floats) -> bool:
+    injections, flows = np.hsplit(table, [len(layout.buses)])
+    totals, turnover = injections.sum(axis=1), np.abs(injections).sum(axis=1)
     if physics:
-        agreement = (
-            physics.midpoint_flows(injections, 0.0)[physics.branch] * physics.sign * np.nan_to_num(flows)
-        )
-        backwards = agreement.sum() < -0.5 * np.abs(agreement).sum()
-    return (
-        "The feed seems to count load as positive: injections must be generation minus load."
-        if backwards
-        else None
-    )
+        modelled = physics.midpoint_flows(np.median(injections, axis=0), 0.0)[physics.branch] * physics.sign
+        agreement = modelled * np.nan_to_num(np.median(flows, axis=0))
+        if agreement.sum() < -0.5 * np.abs(agreement).sum():
+            return True
+    if len(layout.buses) > 2 and np.mean(totals > 0.9 * turnover) > 0.5:
+        return True
+    if physics:
+        return False
+    # Injections add up to the losses, and those are never negative.
+    if layout.paired.any():
+        losses = np.nansum(layout.pair_sums(flows), axis=1) / 2
+        return bool(np.mean((losses > 0.002 * turnover) & (np.abs(totals + losses) < 0.5 * losses)) > 0.6)
+    like_losses = (totals > -0.03 * turnover) & (totals < -0.002 * turnover)
+    return bool(len(table) >= 8 and len(layout.rows) >= len(layout.buses) and like_losses.mean() > 0.9)
 
 
 def _unshared_ids(layout: Layout, physics: Physics, monitoring: bool) -> str | None:

@@ -66,6 +66,7 @@ class Learner:
         if state.current and state.current.opening:
             opening.name_faults(grid, state.current, opening.audit(grid, state.current))
         self._intake.report_meters()
+        grid.report_warnings()
         return self.solve("end")
 
     def warm_start(self, blocks: Iterable[Snapshots]) -> Outcome:

@@ -158,7 +158,8 @@ def meet_new_network(grid: Grid) -> None:
         topology.unsolved = max(topology.unsolved, 1)
     if (current := state.current) and current.expected:
         centre = current.expected.centre
-        inspect_feed(grid, current.layout, current.dead, centre, current.expected.model(centre))
+        inspect_feed(grid, current.layout, current.dead, np.r_[centre, current.expected.model(centre)][None])
+        grid.report_warnings()
 
 
 def _survey(grid: Grid, topology: Topology) -> None:
@@ -179,9 +180,13 @@ def _survey(grid: Grid, topology: Topology) -> None:
             by_flag = grid.state.flagged_open - (grid.network.open_branches if grid.network else set())
             topology.identity = replace(topology.identity, open_branches=dead | by_flag)
         topology.dead = dead
-    topology.wake_level = np.where(level == 0, 1e-6 * usual, 8 * level)
+    noise = np.maximum(1.5 * level, 0.5 * topology.heritage.pair_scatter if topology.heritage else 0)
+    topology.wake_level = np.where(level == 0, 1e-6 * usual, np.where(layout.paired, 2.5, 5) * noise)
     if grid.state.changed_at is None or not topology.heritage:
-        inspect_feed(grid, layout, topology.dead, injections, np.where(measured, flows, np.nan))
+        filling = np.r_[injections, np.where(measured, flows, np.nan)]
+        inspect_feed(grid, layout, topology.dead, np.where(np.isnan(table), filling, table))
+        if len(table) >= ENOUGH:
+            grid.report_warnings()
 
 
 def _median_expectation(layout: Layout, model: Linear, injections: Floats, flows: Floats) -> Expectation:
@@ -189,6 +194,8 @@ def _median_expectation(layout: Layout, model: Linear, injections: Floats, flows
     unmeasured = np.isnan(residuals).all(axis=0)
     shift = _median(residuals)
     shift = np.where(unmeasured & layout.paired, -shift[layout.other_end], shift)
+    # The two ends' medians may come from different snapshots, and must still add up to the loss.
+    shift += _median(layout.pair_sums(residuals - shift)) / 2
     residuals -= shift
     predicted = model(injections) + shift
     magnitude = _median(np.abs(predicted))
@@ -202,6 +209,7 @@ def _median_expectation(layout: Layout, model: Linear, injections: Floats, flows
         pairs=_pooled(_deviation(losses - _median(losses)), size),
         balance=1.5 * float(_deviation(imbalance[:, None] - np.median(imbalance))[0]),
         mean_imbalance=float(np.median(imbalance)),
+        level=magnitude,
         noise=float(np.mean(rows**2)),
     )
     spread = _deviation(injections - centre)

@@ -83,6 +83,7 @@ class _Search:
         self.given_prediction = expected.model(self.given) if predicted is None else predicted
         self.blamed = np.zeros_like(self.missing)
         self._estimate()
+        self.growth = expected.growth(np.fmin(np.abs(self.predicted), np.abs(flows)))
 
     @property
     def blames_buses(self) -> bool:
@@ -98,7 +99,8 @@ class _Search:
             self.blamed = np.zeros_like(self.missing)
             self._estimate()
         expected = self.expected
-        tolerance, pair_tolerance = expected.tolerance + slack, expected.pair_tolerance + 0.2 * slack
+        tolerance = self.growth * expected.tolerance + slack
+        pair_tolerance = self.growth * expected.pair_tolerance + 0.2 * slack
         balance_tolerance = expected.balance_tolerance + 0.2 * float(np.max(slack))
         while True:
             off, lopsided = np.abs(self.residuals) > tolerance, np.abs(self.losses) > pair_tolerance

@@ -64,7 +64,7 @@ def look(
         fixed = fill(topology.expected, layout, readings[:buses], readings[buses:])
     if not grid.settings.detect_topology:
         return fixed, Switching()
-    return fixed, read_switching(topology, grid.state.idlers, readings, fixed.predicted)
+    return fixed, read_switching(topology, grid.state.idlers, readings, fixed)
 
 
 def release(grid: Grid) -> None:

@@ -29,23 +29,42 @@ class Switching:
         return (open_branches - self.closed) | self.opened
 
 
-def hints_at_switching(topology: Topology, idlers: Flags, flows: Floats) -> Flags:
-    """For a block, cheaply: which snapshots have a zero on a live row, or power on a dead one."""
-    dead = topology.dead_rows
+def hints_at_switching(topology: Topology, idlers: Flags, flows: Floats, residuals: Floats) -> Flags:
+    """For a block, cheaply: which snapshots may show a switching although they are within tolerance."""
+    assert topology.expected
+    expected, dead = topology.expected, topology.dead_rows
     hints = ((flows == 0) & ~(idlers | dead)).any(axis=1)
-    return np.asarray(hints | (np.abs(flows[:, dead]) > topology.wake_level[dead]).any(axis=1))
+    hints |= (np.abs(flows[:, dead]) > topology.wake_level[dead]).any(axis=1)
+    weak = np.flatnonzero((expected.magnitude < 4 * expected.tolerance) & ~dead)
+    missing_flow = np.abs(residuals[:, weak])
+    faded = (missing_flow > np.abs(flows[:, weak])) & (missing_flow > 2 * expected.scatter.rows[weak])
+    due = np.abs(flows[:, weak] - residuals[:, weak])
+    return np.asarray(hints | (faded & (due > _least_visible(topology)[weak])).any(axis=1))
 
 
-def read_switching(topology: Topology, idlers: Flags, readings: Floats, predicted: Floats) -> Switching:
+def _least_visible(topology: Topology) -> Floats:
+    """The smallest flow whose loss can be told from noise. Two ends that agree can tell a smaller one."""
+    assert topology.expected
+    deviations = np.where(topology.layout.paired, 4.0, 6.0)
+    return deviations * topology.expected.scatter.rows + 1e-3 * topology.expected.size
+
+
+def read_switching(topology: Topology, idlers: Flags, readings: Floats, fixed: Repair) -> Switching:
     """What one snapshot's own branch meters say. Their neighbours may yet contradict them."""
     assert topology.expected
     layout, expected, dead = topology.layout, topology.expected, topology.dead_rows
-    flows = readings[len(layout.buses) :]
+    flows, due = readings[len(layout.buses) :], np.abs(fixed.predicted)
     size, measured = np.abs(flows), ~np.isnan(flows)
-    meter_noise = np.where(layout.paired, expected.scatter.pairs, expected.scatter.rows)
-    collapsed = size <= np.minimum(3 * meter_noise + 1e-3 * expected.size, 0.3 * np.abs(predicted))
-    collapsed &= np.abs(predicted) > np.minimum(expected.tolerance, 0.5 * expected.size)
-    opened = layout.at_every_end(collapsed, measured) & ~dead
+    other = np.where(layout.paired & measured[layout.other_end], -flows[layout.other_end], flows)
+    collapsed = size <= 4 * expected.meter_noise(layout) + 1e-3 * expected.size
+    collapsed &= np.abs(flows + other) < due
+    visible = np.where(
+        flows == 0, np.minimum(_least_visible(topology), 0.5 * expected.size), _least_visible(topology)
+    )
+    collapsed &= (due > visible) & ~dead
+    if (faint := collapsed & (flows != 0)).any():
+        collapsed[faint] = (due > visible + expected.novelty(fixed.injections))[faint]
+    opened = layout.at_every_end(collapsed, measured)
     zero = layout.at_every_end(flows == 0, measured) & ~dead
     if (unusual := zero & ~idlers).any():
         opened |= layout.at_either_end(unusual & _fell_abruptly(topology, readings))

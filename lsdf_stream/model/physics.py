@@ -78,6 +78,13 @@ class Physics:
             flows = self.dc.flows(drawn[:, None])[:, 0] + self.dc.shift_flows
         return flows
 
+    def measured_midpoints(self, flows: Floats, loss_weight: float) -> Floats:
+        """The same from one snapshot's rows. NaN for a branch that has none."""
+        branch, sign, flows = self.branch[self.known_rows], self.sign[self.known_rows], flows[self.known_rows]
+        middle = sign * (flows - loss_weight * self._resistance[branch] * flows**2 / 2)
+        ends = np.bincount(branch, minlength=len(self._resistance))
+        return np.bincount(branch, middle, len(ends)) / np.where(ends, ends, np.nan)
+
     def loss_weight(self, injections: Floats, flows: Floats) -> float:
         """The feed's losses over those that the resistances imply: 0 on a DC feed, near 1 on a real one."""
         implied = self._resistance * self.midpoint_flows(injections, 1.0) ** 2

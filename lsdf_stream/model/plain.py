@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh
-from scipy.linalg.blas import dger
 
 from lsdf_stream.model.arrays import Floats
+from lsdf_stream.model.blas import dgemm
 from lsdf_stream.model.linear import Linear
 from lsdf_stream.model.sums import Sums
 
@@ -40,7 +39,7 @@ def solve_plain(sums: Sums) -> PlainFit:
     else:
         gain = inverse @ mean
         gain /= 1 / sums.weight + mean @ gain
-    factors = dger(1.0, gain, sums.mean_flow - factors @ mean, a=factors.T, overwrite_a=1).T
+    factors = dgemm(gain[:, None], (sums.mean_flow - factors @ mean)[:, None], factors.T).T
     return PlainFit(factors, np.zeros(sums.rows), len(variances) + mean_adds_rank)
 
 
@@ -51,9 +50,7 @@ def _principal_directions(sums: Sums) -> tuple[Floats, Floats, float]:
     moving = np.flatnonzero(sums.scatter.diagonal() > cutoff)
     if not len(moving):
         return np.empty(0), np.empty((sums.buses, 0)), cutoff
-    values, vectors = eigh(
-        sums.scatter[np.ix_(moving, moving)].T, driver="evd", overwrite_a=True, check_finite=False
-    )
+    values, vectors = np.linalg.eigh(sums.scatter[np.ix_(moving, moving)], UPLO="U")
     cutoff = max(cutoff, epsilon * float(values[-1]))
     kept = values > cutoff
     directions = np.zeros((sums.buses, int(kept.sum())))

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.blas import dgemm, dsymm, dtrmm
 
 from lsdf_stream.model.arrays import Flags, Floats
+from lsdf_stream.model.blas import dgemm, dsymm, dtrmm
 from lsdf_stream.model.linear import Linear
 from lsdf_stream.model.sums import Sums
 from lsdf_stream.model.support import Support, whiten
@@ -82,8 +82,7 @@ def injection_noise(sums: Sums, noise: float) -> Floats:
 def _shrink(cross: Floats, prior: Floats, penalty: Floats, whitener: Floats) -> Floats:
     target = prior * penalty
     target += cross
-    half = dtrmm(1.0, whitener, target.T, lower=1, overwrite_b=1)
-    return np.asarray(dtrmm(1.0, whitener, half, lower=1, trans_a=1, overwrite_b=1).T)
+    return dtrmm(whitener, dtrmm(whitener, target.T), transposed=True).T
 
 
 def _free_the_slack(
@@ -98,7 +97,7 @@ def _free_the_slack(
     solved = whitener.T @ (whitener @ penalised)
     stiffness = penalised.T @ (imbalances.T - solved) + loose * np.eye(len(imbalances))
     weights = np.linalg.solve(stiffness, (factors @ penalised - prior @ penalised).T)
-    return np.asarray(dgemm(1.0, solved, weights, beta=1.0, c=factors.T, overwrite_c=1).T)
+    return dgemm(solved, weights.T, factors.T).T
 
 
 def _prior_error(sums: Sums, prior: Prior) -> float:
@@ -108,7 +107,7 @@ def _prior_error(sums: Sums, prior: Prior) -> float:
     factors, spread = prior.factors[rows], float(sums.flow_scatter[rows].sum())
     if spread <= 0:
         return PRIOR_ERROR
-    explained = dsymm(1.0, sums.scatter.T, factors.T, lower=1).T
+    explained = dsymm(sums.scatter.T, factors.T).T
     misfit = spread + float(np.sum(factors * (explained - 2 * sums.cross[rows])))
     return float(np.clip(30 * np.sqrt(max(misfit, 0.0) / spread), 1e-6, PRIOR_ERROR))
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.linalg.blas import dgemm, dsyrk
 
 from lsdf_stream.model.arrays import Floats
+from lsdf_stream.model.blas import dgemm, dsyrk
 
 
 @dataclass(eq=False)
@@ -49,8 +49,8 @@ class Sums:
         f = self._merge_mean(self.mean_flow, flows, weights)
         self.weight += float(weights.sum())
         # The transposes are the Fortran views that BLAS updates in place.
-        self.scatter = dsyrk(1.0, p.T, beta=1.0, c=self.scatter.T, lower=1, overwrite_c=1).T
-        self.cross = dgemm(1.0, p.T, f.T, beta=1.0, c=self.cross.T, trans_b=1, overwrite_c=1).T
+        self.scatter = dsyrk(p.T, self.scatter.T).T
+        self.cross = dgemm(p.T, f.T, self.cross.T).T
         self.flow_scatter += np.einsum("kr,kr->r", f, f)
 
     def scale(self, keep: float) -> None:

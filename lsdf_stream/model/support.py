@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dpotrf, dtrtri
 
 from lsdf_stream.model.arrays import Floats, Indices
+from lsdf_stream.model.blas import dpotrf, dtrtri
 from lsdf_stream.model.sums import Sums
 
 # A transfer rests on data when no more than this share of it lies outside what the data has seen.
@@ -77,7 +77,7 @@ def whiten(sums: Sums, floor: Floats) -> Floats:
     """The inverse of the lower Cholesky factor of `scatter + diag(floor)`, in Fortran order."""
     matrix = sums.scatter.copy().T
     matrix[np.diag_indices(sums.buses)] += floor
-    lower, failed_at = dpotrf(matrix, lower=1, overwrite_a=1)
+    lower, failed_at = dpotrf(matrix)
     if failed_at:
         raise np.linalg.LinAlgError(f"the sums are not positive definite at bus {failed_at}")
-    return np.asarray(dtrtri(lower, lower=1, overwrite_c=1)[0])
+    return dtrtri(lower)
