@@ -58,6 +58,14 @@ def _grid_name(name: str) -> str:
     return name
 
 
+def _encoding(name: str) -> str:
+    try:
+        "".encode(name)
+    except LookupError:
+        raise ValueError("there is no such code page") from None
+    return name
+
+
 def _comma_separated(value: Any) -> Any:
     return [item.strip() for item in value.split(",")] if isinstance(value, str) else value
 
@@ -201,7 +209,7 @@ class LimitsConfig(Limits):
 
 
 class FilesConfig(_Section):
-    encoding: str | None = None
+    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     decimal: Literal[".", ","] | None = None
 
 
@@ -234,7 +242,7 @@ class Config(_Section):
     grids: Mapping[GridName, GridConfig] = {}
     tags: TagsConfig = TagsConfig()
     files: FilesConfig = FilesConfig()
-    state_dir: Location = Path("state")
+    state_dir: Location = Field(Path("state"), validate_default=True)
     checkpoint_seconds: Seconds = 60
     limits: LimitsConfig = LimitsConfig()
     http: HttpConfig = HttpConfig()

@@ -2,6 +2,8 @@
 
 import logging
 import ssl
+import threading
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
@@ -21,11 +23,11 @@ from kafka import (
 from kafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
 
 from lsdf_stream.errors import InputError
-from lsdf_stream.feed.log import BrokerError, Message, Positions, Record, Topic
+from lsdf_stream.feed.log import LONGEST_TURN_SECONDS, BrokerError, Message, Positions, Record, Topic
 
 _FETCH_BYTES = 16 << 20
 _LARGEST_REQUEST = 64 << 20
-_LONGEST_TURN_MS = 900_000
+_GROUP_POLL_MS = 60_000
 _NOT_A_MEMBER = (
     errors.CommitFailedError,
     errors.IllegalGenerationError,
@@ -91,9 +93,9 @@ class KafkaLog:
         try:
             yield
         except (errors.KafkaError, OSError) as error:
-            raise self._error(action, str(error)) from error
+            raise self.error(action, str(error)) from error
 
-    def _error(self, action: str, cause: str) -> BrokerError:
+    def error(self, action: str, cause: str) -> BrokerError:
         return BrokerError(f"cannot {action} Kafka at {self._options['bootstrap_servers']}: {cause}")
 
     def _start(self, kind: Any, **options: Any) -> Any:
@@ -107,7 +109,7 @@ class KafkaLog:
         except (errors.KafkaError, OSError) as error:
             with suppress(AttributeError):
                 client._client.close()
-            raise self._error("connect to", failure.cause or str(error)) from error
+            raise self.error("connect to", failure.cause or str(error)) from error
         finally:
             logger.removeHandler(failure)
         return client
@@ -186,14 +188,22 @@ class KafkaLog:
             group_id=group,
             session_timeout_ms=self._session_ms,
             heartbeat_interval_ms=min(self._session_ms // 4, 1000),
-            max_poll_interval_ms=_LONGEST_TURN_MS,
+            max_poll_interval_ms=2 * self._session_ms + self.timeout_ms,
             metadata_max_age_ms=self._session_ms,
             partition_assignment_strategy=(StickyPartitionAssignor,),
         )
-        return _Membership(self, consumer, topic)
+        return _Membership(self, consumer, topic, 4 * (self._session_ms + self.timeout_ms) / 1000)
+
+    def committed(self, group: str, topic: str) -> Positions:
+        with self.trying(f"read the offsets of group {group} from"):
+            offsets = self._admin.list_group_offsets(group)[group]
+        return {part.partition: at.offset for part, at in offsets.items() if part.topic == topic}
 
     def close(self) -> None:
         if producer := self.__dict__.pop("_producer", None):
+            # With messages unconfirmed, close() raises before it stops the thread that retries them.
+            producer._sender.force_close()
+            producer._sender.join()
             with suppress(errors.KafkaError):
                 producer.close(timeout=0)
         self._admin.close()
@@ -209,8 +219,10 @@ class _Reader:
         return TopicPartition(self._topic, partition)
 
     def close(self) -> None:
-        with suppress(errors.KafkaError):
+        try:
             self._consumer.close(timeout_ms=1000)
+        except errors.KafkaError:
+            self._consumer._client.close()
 
 
 class _Cursor(_Reader):
@@ -262,16 +274,40 @@ class _Assignment(ConsumerRebalanceListener):  # type: ignore[misc]
 
 
 class _Membership(_Reader):
-    def __init__(self, log: KafkaLog, consumer: Any, topic: str) -> None:
+    """Polls on a thread of its own, so that a rebalance never waits for a solve.
+
+    The polls are long, because kafka-python loses a join that completes between two of them.
+    """
+
+    def __init__(self, log: KafkaLog, consumer: Any, topic: str, patience: float) -> None:
         super().__init__(log, consumer, topic)
         self._assignment = _Assignment(consumer)
         self._reported: frozenset[int] | None = None
+        self._patience = patience
+        self._asked_at = self._settled_at = time.monotonic()
+        self._failure: Exception | None = None
+        with suppress(errors.KafkaError):
+            consumer.partitions_for_topic(topic)  # Or else a leader's first assignment may be empty.
         consumer.subscribe([topic], listener=self._assignment)
+        threading.Thread(target=self._poll, name="group", daemon=True).start()
+
+    def _poll(self) -> None:
+        try:
+            # A loop that hangs for good must lose its partitions.
+            while time.monotonic() - self._asked_at < LONGEST_TURN_SECONDS:
+                self._consumer.poll(timeout_ms=_GROUP_POLL_MS)
+            raise errors.KafkaTimeoutError("this instance has not taken part for too long")
+        except Exception as error:  # also how `close` ends this thread
+            self._failure = error
 
     def partitions(self) -> frozenset[int] | None:
-        with self._log.trying("join the consumer group in"):
-            self._consumer.poll(timeout_ms=100 if self._assignment.partitions is None else 1)
-        self._reported = self._assignment.partitions
+        now, was_settled = time.monotonic(), self._reported is not None
+        self._asked_at, self._reported = now, self._assignment.partitions
+        if was_settled or self._reported is not None:
+            self._settled_at = now
+        if self._failure or now - self._settled_at > self._patience:
+            cause = str(self._failure or "the group does not settle")
+            raise self._log.error("join the consumer group in", cause) from self._failure
         return self._reported
 
     def commit(self, positions: Positions) -> bool:
@@ -283,7 +319,3 @@ class _Membership(_Reader):
                 return False
         # The broker vouches for the generation, so the assignment must be the one that was reported.
         return self._reported is not None and self._assignment.partitions is self._reported
-
-    def committed(self, partition: int) -> int:
-        with self._log.trying("read offsets from"):
-            return self._consumer.committed(self._at(partition), timeout_ms=self._log.timeout_ms) or 0

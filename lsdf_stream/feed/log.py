@@ -10,6 +10,8 @@ Headers = Sequence[tuple[str, bytes]]
 Positions = Mapping[int, int]
 """For each partition, the offset of the next message to read."""
 
+# A turn of the service's loop may hold the first solve of a very large grid, so this is generous.
+LONGEST_TURN_SECONDS = 900.0
 _PATIENCE_SECONDS = 30.0
 
 
@@ -70,12 +72,10 @@ class Membership(Protocol):
     """A place in a consumer group. It says which partitions are ours, and reads none of them."""
 
     def partitions(self) -> frozenset[int] | None:
-        """Take part in any rebalance. None while the group has not settled."""
+        """None while the group has not settled. Each rebalance gives a new object."""
 
     def commit(self, positions: Positions) -> bool:
         """Store positions. True is the broker's word that these partitions are still ours."""
-
-    def committed(self, partition: int) -> int: ...
 
     def close(self) -> None: ...
 
@@ -97,6 +97,8 @@ class Log(Protocol):
     def cursor(self, topic: str) -> Cursor: ...
 
     def join(self, group: str, topic: str) -> Membership: ...
+
+    def committed(self, group: str, topic: str) -> Positions: ...
 
     def close(self) -> None: ...
 

@@ -1,6 +1,7 @@
 """Writing the feed. The steps of a publication are numbered in `FeedWriter.publish`."""
 
 import hashlib
+import time
 import uuid
 import zlib
 from collections.abc import Mapping, Sequence
@@ -25,6 +26,7 @@ class Draft(NamedTuple):
     source: Source
     data: bytes = b""
     reason: str | None = None
+    solved_at: float | None = None
 
 
 class FeedWriter:
@@ -138,7 +140,7 @@ def _manifest(plan: Plan, draft: Draft, file: File | None) -> Manifest:
         sequence=plan.sequence,
         state="valid" if file else "invalid",
         version=draft.version,
-        published_at=datetime.now(UTC),
+        published_at=datetime.fromtimestamp(draft.solved_at or time.time(), UTC),
         source=draft.source,
         reason=draft.reason,
         file=file,

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from lsdf_stream.engine.outcome import Event, Score, Status
+from lsdf_stream.feed.log import LONGEST_TURN_SECONDS
 from lsdf_stream.model.factors import FactorSet
 
 SCORES_KEPT = 1000
 EVENTS_KEPT = 200
-# A turn of the loop may hold the first solve of a very large grid, so this is generous.
-STALL_SECONDS = 900.0
+STALL_SECONDS = LONGEST_TURN_SECONDS
 _NOTICES_KEPT = 10
 
 _log = logging.getLogger(__name__)

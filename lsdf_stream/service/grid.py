@@ -110,10 +110,12 @@ class LiveGrid:
             if self._outdated and current and current.file:
                 return Draft(self.name, on_feed, source, reason="The topology has changed.")
             return None
+        self._publish_after = 0.0
         if self.factors and self.factors.version <= on_feed:
             self._overtake(on_feed)
         if self.factors:
-            return Draft(self.name, standing.version, source, encode_factors(self.factors, compact=True))
+            data = encode_factors(self.factors, compact=True)
+            return Draft(self.name, standing.version, source, data, solved_at=standing.published_at)
         if current or standing.invalidated:
             reason = standing.invalidated or "The service has begun anew, and has no factors yet."
             return Draft(self.name, max(on_feed, standing.version), source, reason=reason)

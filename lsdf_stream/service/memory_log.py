@@ -104,6 +104,9 @@ class MemoryLog:
     def join(self, group: str, topic: str) -> "_Membership":
         return _Membership(len(self._topics[topic]), self._committed.setdefault((group, topic), {}))
 
+    def committed(self, group: str, topic: str) -> Positions:
+        return dict(self._committed.get((group, topic), {}))
+
     def close(self) -> None:
         """The records outlive a connection, as a broker's do."""
 
@@ -155,9 +158,6 @@ class _Membership:
     def commit(self, positions: Positions) -> bool:
         self._committed.update(positions)
         return True
-
-    def committed(self, partition: int) -> int:
-        return self._committed.get(partition, 0)
 
     def close(self) -> None:
         self._partitions = None

@@ -18,6 +18,7 @@ from lsdf_stream.service.connection import Connection
 from lsdf_stream.service.dispatch import Dispatcher
 from lsdf_stream.service.setup import Setup
 from lsdf_stream.service.shard import Shard
+from lsdf_stream.service.store import saved_partitions
 
 _READ_SECONDS = 0.1
 _PROBE_SECONDS = 1.0
@@ -44,6 +45,7 @@ class Service:
         self._assignment: frozenset[int] | None = None
         self._heard_at: dict[int, float] = {}
         self._probe_at = 0.0
+        self._previewed: list[str] | None = None
 
     def run(self, stop: threading.Event) -> None:
         """Serve until `stop` is set, through any outage of the broker."""
@@ -56,10 +58,19 @@ class Service:
                     self.board.count("broker_failures")
                     self.board.report(broker_reachable=False, joined=False, publish_backlog=self._backlog())
                     self.board.problem("broker", str(error))
+                    self._show_what_was_saved()
                     stop.wait(_RECONNECT_SECONDS)
             self._save_at_exit(lambda _: False)
         finally:
             self.board.report(stopped=True)
+
+    def _show_what_was_saved(self) -> None:
+        """With no broker at start, nobody knows whose grids are whose, so serve the factors of all."""
+        if self._previewed is None:
+            config = self._config
+            for home in saved_partitions(config.state_dir, config.kafka.group_id):
+                Shard(home, self._setup, self.board, Budget(config), "").show({})
+            self._previewed = list(self.board.grids())
 
     def _serve(self, stop: threading.Event) -> None:
         with closing(Connection(self._config.kafka, self._connect)) as connection:
@@ -97,6 +108,9 @@ class Service:
         if assignment is None or assignment is self._assignment:
             return assignment is not None
         homes = assignment if self._config.tags.grid is None else assignment & {0}
+        for name in self._previewed or ():
+            self.board.remove(name)
+        self._previewed = []
         for home, shard in list(self._shards.items()):
             if home not in homes or shard.store.superseded():
                 self._shards.pop(home).close()
@@ -104,7 +118,7 @@ class Service:
         topic = connection.snapshots_topic()
         for home in sorted(homes & topic.ends.keys()):
             if adopted := home not in self._shards:
-                self._shards[home] = Shard(home, self._setup, self.board, self._budget, topic)
+                self._shards[home] = Shard(home, self._setup, self.board, self._budget, topic.id)
             shard = self._shards[home]
             shard.follow(topic)
             self._learn_what_was_told(connection, shard, adopted=adopted)
@@ -115,10 +129,10 @@ class Service:
         return True
 
     def _learn_what_was_told(self, connection: Connection, shard: Shard, *, adopted: bool) -> None:
-        progress = shard.progress
-        for part, end in progress.ends.items():
-            if (committed := connection.group.committed(part)) <= end:
-                progress.told[part] = max(progress.told.get(part, 0), committed)
+        progress, kafka = shard.progress, self._config.kafka
+        for part, offset in connection.log.committed(kafka.group_id, kafka.snapshots_topic).items():
+            if part in progress.ends and offset <= progress.ends[part]:
+                progress.told[part] = max(progress.told.get(part, 0), offset)
         if adopted and not shard.resumed and any(progress.told.values()):
             gone = sum(progress.positions.values())
             self.board.notice(

@@ -36,7 +36,7 @@ class Shard:
         save_problem: why the last checkpoint could not be written.
     """
 
-    def __init__(self, home: int, setup: Setup, board: Board, budget: Budget, topic: Topic) -> None:
+    def __init__(self, home: int, setup: Setup, board: Board, budget: Budget, topic_id: str) -> None:
         self.home, self.setup, self.budget = home, setup, budget
         self.config = config = setup.config
         self.outbox = Outbox(config.kafka)
@@ -44,14 +44,13 @@ class Shard:
         self.grids: dict[str, LiveGrid] = {}
         self.failed: dict[str, FailedGrid] = {}
         self.rejected: Counter[str] = Counter()
-        self.progress = Progress(board, config.kafka.snapshots_topic, topic.id, {})
+        self.progress = Progress(board, config.kafka.snapshots_topic, topic_id, {})
         self.unsaved = True
         self.save_problem: str | None = None
         self._board = board
         self._views: dict[str, GridView] = {}
         self._save_at = 0.0
         self.resumed = self._restore()
-        self.follow(topic)
 
     def _restore(self) -> bool:
         checkpoint = self.store.load(self._board.notice)

@@ -24,6 +24,13 @@ def shard_folder(state_dir: Path, group: str, partition: int) -> Path:
     return state_dir / f"group-{quote(group, safe='')}" / f"partition-{partition}"
 
 
+def saved_partitions(state_dir: Path, group: str) -> list[int]:
+    numbers = (
+        path.name.partition("-")[2] for path in shard_folder(state_dir, group, 0).parent.glob("partition-*")
+    )
+    return sorted(int(number) for number in numbers if number.isdecimal())
+
+
 class CheckpointStore:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
