@@ -15,6 +15,12 @@ _TABLE = RecordTable(
     required=("branch", "from_bus", "to_bus", "r_pu", "x_pu"),
     optional=("shift_degrees", "closed"),
     numeric=("r_pu", "x_pu", "shift_degrees", "closed"),
+    other_names={
+        "status": "closed",
+        "in_service": "closed",
+        "shift": "shift_degrees",
+        "phase_shift": "shift_degrees",
+    },
     statuses=("closed",),
 )
 

@@ -1,7 +1,6 @@
 """Files with a message on each line: snapshots, or tag readings as a topic's dump has them."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from typing import TypeVar
 
 import msgspec
@@ -19,7 +18,8 @@ from lsdf_stream.formats.translator import UNKNOWN
 from lsdf_stream.formats.windows import READING, Readings
 from lsdf_stream.model.snapshots import Snapshots
 
-_UNNAMED_GRID = "grid"
+_UNNAMED_GRID = "(unnamed)"
+_ONE_ON_EACH_LINE = "a JSON file needs one message on each line; `jq -c '.[]'` makes that of an array"
 _Item = TypeVar("_Item")
 
 
@@ -27,24 +27,24 @@ def first_message(source: TableSource) -> bytes | None:
     """The file's first line, if it begins as a JSON object or an array of them does."""
     lines = (line for chunk in _chunks(source) for line in chunk.data.split(b"\n") if line.strip())
     line = next(lines, b"").strip()
-    return (
-        line
-        if b"".join(line[:40].split()).removeprefix(b"[").startswith((b'{"', b"{}")) or line == b"{"
-        else None
-    )
+    start = b"".join(line[:40].split())
+    if start in (b"{", b"[", b"[{"):
+        raise InputError(_ONE_ON_EACH_LINE)
+    return line if start.removeprefix(b"[").startswith((b'{"', b"{}")) else None
 
 
 def read_json_lines(source: TableSource, first: bytes) -> Iterator[Snapshots]:
     source.notes.understood["file"] = "JSON lines"
-    with suppress(InputError):  # the proper reader will say what is wrong, and where
+    try:
         body = parse_json(first, msgspec.json.decode, source.options.limits)
-        if (
-            not isinstance(body, dict)
-            or not body.keys() & {"injection", "flow_from", "grid"}
-            or "value" in body
-        ):
-            reader = LongReader(source)
-            return reader.snapshots(_readings(source, reader))
+    except InputError:
+        return _snapshots(source)  # which says what is wrong, and where
+    entry = body[0] if isinstance(body, list) else body
+    if not entry.keys() & {"injection", "flow_from", "flow_to"}:
+        reader = LongReader(source)
+        return reader.snapshots(_readings(source, reader))
+    if isinstance(body, list):
+        raise InputError(_ONE_ON_EACH_LINE)
     return _snapshots(source)
 
 
@@ -55,7 +55,7 @@ def _snapshots(source: TableSource) -> Iterator[Snapshots]:
 
     def read(line: bytes) -> list[Message]:
         message = decoder.decode(line)
-        return [message] if source.wants_grid(message.grid) else []
+        return [message] if message.grid == _UNNAMED_GRID or source.wants_grid(message.grid) else []
 
     for chunk in _chunks(source):
         yield from to_blocks(_read_lines(source, chunk, read))

@@ -25,7 +25,7 @@ from lsdf_stream.formats.limits import (
     shorten,
 )
 from lsdf_stream.formats.options import Conventions
-from lsdf_stream.formats.times import EARLIEST, LATEST, find_zone, only_instant, parse_time
+from lsdf_stream.formats.times import EARLIEST_COUNT, LATEST, SECOND, find_zone, only_instant, parse_time
 from lsdf_stream.formats.words import missing_numbers, read_value
 from lsdf_stream.model.arrays import Floats, Indices
 from lsdf_stream.model.rows import FROM, TO, branch_of
@@ -195,7 +195,7 @@ class SnapshotDecoder:
             _check_format(_parse(msgspec.msgpack.Decoder(_Version).decode, data).format)
             raise
         _check_format(body.format)
-        if not EARLIEST <= body.timestamp <= LATEST:
+        if not EARLIEST_COUNT * SECOND <= body.timestamp <= LATEST:
             cause = f"the timestamp {body.timestamp} is out of range; it counts microseconds since 1970"
             raise InputError(cause, reason="invalid_timestamp")
         sections = [part or _ABSENT for part in (body.injection, body.flow_from, body.flow_to, body.closed)]

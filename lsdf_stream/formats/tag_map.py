@@ -18,6 +18,8 @@ _TABLE = RecordTable(
     required=("tag", "quantity", "id"),
     optional=("sign", "scale", "unit", "closed_value", "open_value"),
     numeric=("scale", "closed_value", "open_value"),
+    other_names=dict.fromkeys(("factor", "multiplier", "gain", "scaling", "scale_factor"), "scale")
+    | dict.fromkeys(("invert", "negate", "polarity", "direction"), "sign"),
 )
 _SIGNS = {"": 1.0, "+": 1.0, "1": 1.0, "+1": 1.0, "-": -1.0, "-1": -1.0}
 

@@ -113,7 +113,8 @@ class TagDecoder:
         if slot == self._translator.label_slot and isinstance(value, str | int):
             return self._windows.label_value(str(value).strip())
         is_switch = slot in self._translator.plain_switches
-        if isinstance(value, float) or (isinstance(value, int) and abs(value) < 1 << 64):
+        numeric = (float, int, bool) if is_switch else (float, int)
+        if isinstance(value, float | int) and type(value) in numeric and abs(value) < 1e308:
             number: float | None = float(value)
         elif isinstance(value, str):
             number = read_value(value, self._conventions.missing_words, status=is_switch)

@@ -20,6 +20,7 @@ SECOND = 1_000_000
 HOUR = 3600 * SECOND
 DAY = 24 * HOUR
 EARLIEST, LATEST = -719_161 * DAY, 2_932_895 * DAY  # the years 1 to 9999, with a day to spare
+EARLIEST_COUNT = 10**8  # seconds: a count since 1970 that falls before 1973 is in another unit
 
 _EPOCH = datetime(1970, 1, 1)
 _UTC_EPOCH = _EPOCH.replace(tzinfo=UTC)
@@ -138,7 +139,7 @@ def _since_epoch(text: str) -> int:
     # The years 1973 to 2286 span less than a factor of 1,000, so the size tells the unit.
     number = Decimal(text.replace(",", "."))
     for per_second in (1, 10**3, 10**6, 10**9):
-        if 10**8 <= number / per_second < 10**10:
+        if EARLIEST_COUNT <= number / per_second < 10**10:
             return round(number * SECOND / per_second)
     raise _refusal(text, "is no plausible time since 1970; if it is a spreadsheet's date, format it as one")
 

@@ -37,12 +37,15 @@ def read_wide(sheet: Sheet, source: TableSource) -> Iterator[Snapshots]:
     statuses = np.isin(slots, list(translator.plain_switches))
     numbers = NumberColumns(sheet, list(column_of.values()), options.decimal, options.missing_words)
     clock = TimeColumn(sheet, clock_columns, None, options, source.notes)
+    unnamed = np.flatnonzero([not name for name in sheet.header])
     night: dict[int, int] = {}
     for rows in numbers.rows():
         times, kept = clock.read(rows)
         kept &= source.rows_of_grid(rows, grid_column)
         values = numbers.read(rows, statuses=statuses)
         check_statuses(values[:, statuses], rows.place)
+        for column in unnamed[rows.cells[:, unnamed].filled().any(axis=0)].tolist():
+            source.notes.warn(f"column {column + 1} has no name, and was left out")
         if clock.assumed_utc:
             _refuse_repeated_hour(night, rows, times, values, kept)
         if not np.array_equal(slots, np.arange(len(translator.tags))):
@@ -59,7 +62,7 @@ def _columns_by_slot(sheet: Sheet, source: TableSource, taken: set[int | None]) 
     column_of: dict[int, int] = {}
     unused = []
     for column, name in enumerate(sheet.header):
-        if column in taken:
+        if column in taken or not name:
             continue
         slot = source.translator.slot(name)
         if UNDECODED in name and (slot >= 0 or source.options.tag_map):
@@ -70,7 +73,7 @@ def _columns_by_slot(sheet: Sheet, source: TableSource, taken: set[int | None]) 
             column_of[slot] = column
         elif slot == UNKNOWN:
             _refuse_misspelling(name)
-            unused.append(name or f"(column {column + 1}, unnamed)")
+            unused.append(name)
     source.warn_of_unused(unused, "columns")
     source.warn_of_absent_tags(column_of)
     if not source.options.tag_map and (with_unit := [name for name in sheet.header if _UNIT.search(name)]):

@@ -16,6 +16,7 @@ from numpy.typing import DTypeLike, NDArray
 from lsdf_stream.model.arrays import Flags, Floats, Indices
 
 _QUOTE, _LINE_FEED = b'"\n'
+_BLANKS = list(b" \t\n")
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,7 @@ class Cells:
     def end_in_digit(self) -> Flags:
         """Says nothing of empty cells."""
         last = np.frombuffer(self.data or b" ", np.uint8)[self.ends - 1]
-        return np.asarray((last >= ord("0")) & (last <= ord("9")))
+        return (last >= ord("0")) & (last <= ord("9"))
 
     def distinct(self) -> tuple[list[str], Indices]:
         """The different texts, trimmed, in order of appearance, and which of them each cell holds."""
@@ -81,7 +82,7 @@ class Cells:
 
     def matches(self, pattern: str) -> Flags:
         found = pc.match_substring_regex(self._to_arrow(), pattern)
-        return self._from_arrow(found.cast(pa.uint8()), np.uint8) == 1
+        return self._from_arrow(found.cast(pa.uint8()), np.uint8).astype(bool)
 
     def floats(self) -> Floats:
         """Raises ValueError unless every cell is a bare number with a decimal point."""
@@ -91,9 +92,10 @@ class Cells:
         codes = np.frombuffer(self.data, np.uint8)
         for edges, step, behind in ((self.starts, 1, 0), (self.ends, -1, 1)):
             padded = np.flatnonzero(codes[edges - behind] <= ord(" "))
-            while len(padded := padded[self.starts[padded] < self.ends[padded]]):
+            while len(padded):
+                blank = np.isin(codes[edges[padded] - behind], _BLANKS)
+                padded = padded[blank & (self.starts[padded] < self.ends[padded])]
                 edges[padded] += step
-                padded = padded[codes[edges[padded] - behind] <= ord(" ")]
 
     def _to_arrow(self) -> pa.Array:
         """Without a copy of the text: what lies between two cells becomes a null."""

@@ -49,11 +49,12 @@ class NumberColumns:
         sheet: Sheet,
         columns: Sequence[int],
         mark: DecimalMark | None = None,
-        missing_words: Sequence[str] = (),
+        missing_words: Sequence[str] | None = None,
     ) -> None:
         self._sheet = sheet
         self._columns = np.array(columns, dtype=np.intp)
-        self._missing_words = missing_words
+        self._missing_words = tuple(missing_words or ())
+        self._takes_words = missing_words is not None
         self.mark = self._find_mark(mark)
         self.words: Counter[str] = Counter()
 
@@ -80,7 +81,7 @@ class NumberColumns:
             row, column = np.argwhere(unread)[0].tolist()
             raise self._refusal(rows, row, int(self._columns[column]))
         values[np.isinf(values)] = np.nan
-        for number in missing_numbers(tuple(self._missing_words)):
+        for number in missing_numbers(self._missing_words):
             values[values == number] = np.nan
         return values
 
@@ -152,6 +153,8 @@ class NumberColumns:
         (text,), _ = cell.distinct()
         if cell.matches(_NUMBER["," if self.mark == "." else "."])[0]:
             advice = f"does not fit the decimal mark {self.mark!r} of the rows above"
+        elif not self._takes_words:
+            advice = "is not a number"
         else:
             advice = f"is not a number; if it stands for a missing value, say --missing {shorten(text)}"
         name = self._sheet.header[column]

@@ -1,6 +1,6 @@
 """Small tables that are read whole, a record for each row: branch tables and tag maps."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import partial
@@ -41,22 +41,26 @@ class Record:
 
 @dataclass(frozen=True)
 class RecordTable:
-    """The columns of one kind of table. `numeric` ones are parsed; `statuses` also from words."""
+    """The columns of one kind of table. `numeric` ones are parsed; `statuses` also from words.
+
+    `other_names` are what people may call an optional column, which must not be passed over in silence.
+    """
 
     required: Sequence[str]
     optional: Sequence[str]
     numeric: Sequence[str]
+    other_names: Mapping[str, str]
     statuses: Sequence[str] = ()
 
     def read(self, path: Path, encoding: str | None, decimal: DecimalMark | None) -> Iterator[Record]:
         sheet = open_sheet(path, header_with(self.required), encoding, ragged=True)
         found = {name: find_column(sheet, name) for name in (*self.required, *self.optional)}
         columns = {name: position for name, position in found.items() if position is not None}
-        absent = {squeeze(name): name for name in self.optional if name not in columns}
+        names = {name: name for name in self.optional} | dict(self.other_names)
+        absent = {squeeze(other): name for other, name in names.items() if name not in columns}
         for position, cell in enumerate(sheet.header):
-            if position not in columns.values() and (
-                close := get_close_matches(squeeze(cell), absent, 1, 0.75)
-            ):
+            close = get_close_matches(squeeze(cell), absent, 1, 0.81)
+            if close and position not in columns.values():
                 cause = f"the column {cell!r} is unknown; rename it {absent[close[0]]!r}, or remove it"
                 raise InputError(cause, place=sheet.place)
         numeric = sorted(columns.keys() & set(self.numeric), key=columns.__getitem__)
