@@ -53,18 +53,23 @@ def tls_context(ca: Path | None, certificate: Path | None, key: Path | None, pas
     return context
 
 
-class _LastFailure(logging.Handler):
+class _Failures(logging.Handler):
     """kafka-python raises a bare timeout for a refused password or certificate, and only logs why."""
 
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
-        self.cause = ""
+        self._causes: list[str] = []
 
     def emit(self, record: logging.LogRecord) -> None:
-        if isinstance(record.args, tuple):
-            for argument in record.args:
-                if isinstance(argument, Exception) and "timed out" not in str(argument).lower():
-                    self.cause = str(argument)
+        arguments = record.args if isinstance(record.args, tuple) else ()
+        self._causes += [str(each) for each in arguments if isinstance(each, Exception)]
+
+    def cause(self) -> str:
+        first = next(iter(self._causes), "")
+        if "disconnected" not in first:
+            return first
+        refusals = (cause for cause in self._causes if "Authentication" in cause or "SSL" in cause)
+        return next(refusals, "it hangs up; check kafka.security_protocol and the credentials")
 
 
 class KafkaLog:
@@ -101,7 +106,7 @@ class KafkaLog:
     def _start(self, kind: Any, **options: Any) -> Any:
         # A constructor that fails leaves its I/O thread running, so keep hold of the object.
         client = kind.__new__(kind)
-        failure = _LastFailure()
+        failure = _Failures()
         logger = logging.getLogger("kafka.net.manager")
         logger.addHandler(failure)
         try:
@@ -109,7 +114,7 @@ class KafkaLog:
         except (errors.KafkaError, OSError) as error:
             with suppress(AttributeError):
                 client._client.close()
-            raise self.error("connect to", failure.cause or str(error)) from error
+            raise self.error("connect to", failure.cause() or str(error)) from error
         finally:
             logger.removeHandler(failure)
         return client
