@@ -1,10 +1,12 @@
 """Whether the values add up, and what that says about signs and units."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from lsdf_stream.errors import name_some
+from lsdf_stream.formats.tags import column_names
 from lsdf_stream.model.arrays import Floats, Indices, positions
 from lsdf_stream.model.dc import DcModel
 from lsdf_stream.model.network import BASE_MVA, Network
@@ -16,14 +18,18 @@ from lsdf_stream.study.check.survey import measured
 _MOST_LOSS = 0.1  # of the power that is generated
 _MOST_MISMATCH = 0.05  # of the power that passes through a bus
 _LARGEST_MW = 20_000
+_WILD = 5
 _FIX = "a tag map can turn signs"
 
 
 def balance(sample: Snapshots, network: Network | None) -> Iterator[Finding]:
-    buses, injections = measured(sample.buses, sample.injections)
-    rows, flows = measured(sample.rows, sample.flows)
     if network:
         yield _shared_ids(sample, network)
+    sample, wild = _without_wild_values(sample)
+    if wild:
+        yield wild
+    buses, injections = measured(sample.buses, sample.injections)
+    rows, flows = measured(sample.rows, sample.flows)
     if not buses or not rows:
         return
     if (largest := np.nanmedian(np.abs(flows), axis=0).max()) > _LARGEST_MW:
@@ -40,6 +46,24 @@ def balance(sample: Snapshots, network: Network | None) -> Iterator[Finding]:
         yield from nodes.findings()
     else:
         yield totals.likely_signs()
+
+
+def _without_wild_values(sample: Snapshots) -> tuple[Snapshots, Finding | None]:
+    """Values far above what any meter of the grid often shows, such as a historian's -9999."""
+    values = np.hstack([sample.injections, sample.flows])
+    sizes = np.nan_to_num(np.abs(values))
+    wild = sizes > _WILD * np.quantile(sizes, 0.9, axis=0).max(initial=0) + 1
+    if not wild.any():
+        return sample, None
+    names = column_names(sample.buses, sample.rows, ())
+    numbers, counts = np.unique(values[wild], return_counts=True)
+    text = (
+        f"such as {numbers[counts.argmax()]:g}, in {name_some(names[k] for k in np.flatnonzero(wild.any(0)))}"
+    )
+    advice = "say --missing if it stands for no value" if counts.max() > 1 else "screening keeps them out"
+    injections, flows = np.hsplit(np.where(wild, np.nan, values), [len(sample.buses)])
+    tame = replace(sample, injections=injections, flows=flows)
+    return tame, Finding("wild values", f"{text}; {advice}", bool(counts.max() > 1))
 
 
 class _Totals:
@@ -138,17 +162,27 @@ class _Nodes:
         self._checked = usable.any(axis=1) & (at_ends.sum(axis=1) > 0)
         self._fits = np.nansum(np.abs(entering - leaving), axis=1) <= tolerance
         self._fits_reversed = np.nansum(np.abs(entering + leaving), axis=1) <= tolerance
-        self._names = dict(zip(model.nodes(network.buses[::-1]).tolist(), network.buses[::-1], strict=True))
         self.count = int(self._checked.sum())
+        # A branch is reversed if turning its flow mends the nodes at both of its ends.
+        nodes = model.nodes(end_buses)
+        turned = np.nansum(np.abs((entering - leaving)[nodes] + 2 * ends.T), axis=1)
+        mends = (self._checked & ~self._fits)[nodes] & (turned <= tolerance[nodes])
+        is_reversed = mends.reshape(2, -1).all(axis=0)
+        self._reversed = [network.branches[k].id for k in np.flatnonzero(is_reversed)]
+        self._checked[nodes[np.tile(is_reversed, 2)]] = False
+        self._names = dict(zip(model.nodes(network.buses[::-1]).tolist(), network.buses[::-1], strict=True))
 
     def findings(self) -> Iterator[Finding]:
         right = np.flatnonzero(self._checked & self._fits & ~self._fits_reversed)
         turned = np.flatnonzero(self._checked & ~self._fits & self._fits_reversed)
         wrong = np.flatnonzero(self._checked & ~self._fits & ~self._fits_reversed)
+        if self._reversed:
+            text = f"the flow runs against from_bus and to_bus on {name_some(self._reversed)}"
+            yield Finding("directions", f"{text}; swap the two, or turn the sign in a tag map", True)
         if len(wrong):
             text = f"injection and flows disagree at {self._some(wrong)}; check meters and branch directions"
             yield Finding("bus balance", text, True)
-        else:
+        elif not self._reversed:
             yield Finding(
                 "bus balance", f"the sizes of injection and flows agree at all {self.count:,} buses checked"
             )

@@ -17,7 +17,6 @@ from lsdf_stream.study.check.survey import Survey, measured
 SNAPSHOTS_PER_BUS = 10  # what the plain method needs for its error to settle
 
 _GAP = 1.5  # usual steps
-_FROZEN_RUN = 10
 
 
 def contents(survey: Survey) -> Iterator[Finding]:
@@ -58,22 +57,6 @@ def missing_values(survey: Survey) -> Finding:
     worst = [names[column] for column in np.argsort(-shares, kind="stable") if shares[column] > 0.1]
     text = f"{100 * shares.mean():.2g}% of all values"
     return Finding("blanks", f"{text}; over 10% in {name_some(worst)}" if worst else text, bool(worst))
-
-
-def frozen_meters(survey: Survey) -> Iterator[Finding]:
-    """A meter is frozen if it stands still for long, although it otherwise changes nearly every time."""
-    names, tallies = list(survey.meters.columns), survey.meters.tallies
-    still = tallies["longest"] >= _FROZEN_RUN
-    lively = tallies["changes"] >= np.maximum(0.9 * (tallies["present"] - tallies["longest"]), 1)
-    frozen = sorted(np.flatnonzero(still & lively), key=lambda column: -tallies["longest"][column])
-    described = [
-        f"{names[column]!r} for {meter['longest']:,} snapshots until {format_time(meter['until'])}"
-        for column, meter in zip(frozen[:5], tallies[frozen[:5]], strict=True)
-    ]
-    more = f", and {len(frozen) - 5} more" if len(frozen) > 5 else ""
-    yield Finding("frozen meters", ", ".join(described) + more if frozen else "none", bool(frozen))
-    if constant := [names[column] for column in np.flatnonzero(still & (tallies["changes"] == 0))]:
-        yield Finding("constant", f"never changing, as a set point or a frozen meter: {name_some(constant)}")
 
 
 def sufficiency(survey: Survey, *, has_network: bool) -> Iterator[Finding]:

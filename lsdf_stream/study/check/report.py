@@ -6,8 +6,9 @@ from lsdf_stream.formats.options import Notes
 from lsdf_stream.model.network import Network
 from lsdf_stream.model.snapshots import Snapshots
 from lsdf_stream.study.check.balance import balance
-from lsdf_stream.study.check.coverage import contents, frozen_meters, gaps, missing_values, sufficiency
+from lsdf_stream.study.check.coverage import contents, gaps, missing_values, sufficiency
 from lsdf_stream.study.check.finding import Finding
+from lsdf_stream.study.check.standstills import frozen_meters, idle_flows
 from lsdf_stream.study.check.survey import Survey
 
 
@@ -16,6 +17,8 @@ def examine(blocks: Iterable[Snapshots], network: Network | None, notes: Notes) 
     survey = Survey()
     for block in blocks:
         survey.add(block)
+    sample = survey.sample.snapshots()
+    fits_network = network is not None and not set(network.buses).isdisjoint(sample.buses)
     return [
         *(Finding(subject, text) for subject, text in notes.understood.items()),
         *(Finding("reading", warning, needs_attention=True) for warning in notes.warnings),
@@ -23,6 +26,7 @@ def examine(blocks: Iterable[Snapshots], network: Network | None, notes: Notes) 
         gaps(survey),
         missing_values(survey),
         *frozen_meters(survey),
-        *balance(survey.sample.snapshots(), network),
-        *sufficiency(survey, has_network=network is not None),
+        *idle_flows(survey),
+        *balance(sample, network),
+        *sufficiency(survey, has_network=fits_network),
     ]

@@ -23,12 +23,14 @@ _METER = np.dtype(
         ("run", "i8"),
         ("longest", "i8"),
         ("until", "M8[us]"),
+        ("longest_zero", "i8"),
+        ("until_zero", "M8[us]"),
     ]
 )
 
 
 class Meters:
-    """For each measured column: its values, its changes, and its longest run of one value other than 0."""
+    """For each measured column: its changes, and its longest runs of 0 and of another value."""
 
     def __init__(self) -> None:
         self.columns: dict[str, int] = {}
@@ -53,10 +55,11 @@ def _advance(tallies: NDArray[np.void], block: Snapshots) -> NDArray[np.void]:
     changed = present & (values != known[:-1])
     seen = np.cumsum(present, axis=0)
     runs = seen - np.maximum.accumulate(np.where(changed, seen - 1, -tallies["run"]))
-    counted = np.where(known[1:] != 0, runs, 0)
-    longer = counted.max(axis=0) > tallies["longest"]
-    tallies["until"][longer] = block.timestamps[counted.argmax(axis=0)][longer]
-    tallies["longest"][longer] = counted.max(axis=0)[longer]
+    for kind, own in (("", known[1:] != 0), ("_zero", known[1:] == 0)):
+        counted = np.where(own, runs, 0)
+        longer = counted.max(axis=0) > tallies[f"longest{kind}"]
+        tallies[f"until{kind}"][longer] = block.timestamps[counted.argmax(axis=0)][longer]
+        tallies[f"longest{kind}"][longer] = counted.max(axis=0)[longer]
     tallies["changes"] += (changed & ~np.isnan(known[:-1])).sum(axis=0)
     tallies["present"] += seen[-1]
     tallies["last"], tallies["run"] = known[-1], runs[-1]
