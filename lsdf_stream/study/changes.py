@@ -2,9 +2,10 @@
 
 import csv
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from hashlib import sha256
+from itertools import pairwise
 from math import isfinite
 
 from lsdf_stream.errors import InputError, name_some
@@ -13,10 +14,10 @@ from lsdf_stream.model.rows import FROM, INJECTION, TO
 from lsdf_stream.study.power_flow import Switching
 
 _BRANCH_KINDS = ("open", "close", "commission", "retire", "tap")
-_BUS_KINDS = ("island", "split", "merge", "plant")
-_METER_KINDS = ("freeze", "zero", "reverse", "repair")
+_BUS_KINDS = ("island", "split", "merge", "plant", "load")
+_METER_KINDS = ("freeze", "zero", "lose", "reverse", "repair")
 _KINDS = (*_BRANCH_KINDS, *_BUS_KINDS, *_METER_KINDS)
-_KINDS_WITH_VALUE = ("tap", "plant")
+_KINDS_WITH_VALUE = ("tap", "plant", "load")
 
 
 @dataclass(frozen=True)
@@ -67,12 +68,14 @@ class State:
     Attributes:
         absent: branches that the feed does not carry: not yet commissioned, or retired.
         plants: the capacity in MW of each new plant, by bus.
-        faults: what is wrong with a meter, by column name: `freeze`, `zero` or `reverse`.
+        loads: the multiple of its usual load that a bus draws.
+        faults: what is wrong with a meter, by column name: `freeze`, `zero`, `lose` or `reverse`.
     """
 
     switching: Switching
     absent: frozenset[str] = frozenset()
     plants: Mapping[str, float] = field(default_factory=dict)
+    loads: Mapping[str, float] = field(default_factory=dict)
     faults: Mapping[str, str] = field(default_factory=dict)
 
     @property
@@ -84,35 +87,50 @@ class State:
 
 def timeline(case: AcCase, changes: Iterable[Change]) -> dict[int, State]:
     """The state from snapshot 0 and from each change on, in order."""
-    ordered = sorted(changes, key=lambda change: change.at)
+    return {change.at if change else 0: state for change, state in _steps(case, changes)}
+
+
+def without_effect(case: AcCase, changes: Iterable[Change]) -> list[Change]:
+    """The changes that leave all as it was, such as closing a closed branch."""
+    steps = pairwise(_steps(case, changes))
+    return [change for (_, before), (change, after) in steps if change and after == before]
+
+
+def _steps(case: AcCase, changes: Iterable[Change]) -> Iterator[tuple[Change | None, State]]:
+    """The first state, and then each change with the state that it leads to."""
+    ordered = [_with_known_ids(case, change) for change in sorted(changes, key=lambda change: change.at)]
     first_kind: dict[str, str] = {}
     for change in ordered:
-        _check_ids(case, change)
         if change.kind in ("commission", "retire"):
             first_kind = dict.fromkeys(change.ids, change.kind) | first_kind
     unbuilt = frozenset(branch for branch, kind in first_kind.items() if kind == "commission")
     state = State(Switching(case.network.open_branches | unbuilt), absent=unbuilt)
-    states = {0: state}
+    yield None, state
     for change in ordered:
-        states[change.at] = state = _apply(case, state, change)
-    return states
+        yield change, (state := _apply(case, state, change))
 
 
-def _check_ids(case: AcCase, change: Change) -> None:
+def _with_known_ids(case: AcCase, change: Change) -> Change:
+    """Refuse ids that the case lacks. One that ends in * stands for all that begin as it does."""
     branches = [branch.id for branch in case.network.branches]
-    ids = change.ids
     if change.kind in _BRANCH_KINDS:
         noun, known = "branch", branches
     elif change.kind in _BUS_KINDS:
-        noun, known, ids = "bus", list(case.buses), ids[:1] if change.kind == "split" else ids
+        noun, known = "bus", list(case.buses)
     else:
         noun, known = "meter", [end + branch for end in (FROM, TO) for branch in branches]
         known += [INJECTION + bus for bus in case.buses]
-    if unknown := sorted(set(ids).difference(known)):
+    splits = change.kind == "split"  # which names one bus, and then branches
+    ids, exact = [], set(known)
+    for name in change.ids[:1] if splits else change.ids:
+        is_pattern = name.endswith("*") and name not in exact and not splits
+        ids += [one for one in known if is_pattern and one.startswith(name[:-1])] or [name]
+    if unknown := [name for name in ids if name not in exact]:
         raise InputError(
             f"there is no {noun} {name_some(unknown)}; the case has {name_some(known, most=3)}",
             place=f"the event at snapshot {change.at}",
         )
+    return change if splits else replace(change, ids=tuple(ids))
 
 
 def _apply(case: AcCase, state: State, change: Change) -> State:
@@ -120,8 +138,11 @@ def _apply(case: AcCase, state: State, change: Change) -> State:
     if change.kind in _METER_KINDS:
         faults = {**state.faults, **dict.fromkeys(ids, change.kind)}
         return replace(state, faults={meter: kind for meter, kind in faults.items() if kind != "repair"})
+    values = dict.fromkeys(change.ids, change.value or 0.0)
     if change.kind == "plant":
-        return replace(state, plants={**state.plants, **dict.fromkeys(change.ids, change.value or 0.0)})
+        return replace(state, plants={**state.plants, **values})
+    if change.kind == "load":
+        return replace(state, loads={**state.loads, **values})
     absent = {"commission": state.absent - ids, "retire": state.absent | ids}.get(change.kind, state.absent)
     switching = _switch(case, state.switching, change)
     return replace(state, switching=replace(switching, open=switching.open | absent), absent=absent)

@@ -65,6 +65,8 @@ class FaultyMeters:
                     values[:, column] = self._frozen.setdefault(meter, _values(truth[:1])[0, column])
                 case "zero":
                     values[:, column] = 0.0
+                case "lose":
+                    values[:, column] = np.nan
                 case "reverse":
                     values[:, column] *= -1
         return _with_values(block, values)

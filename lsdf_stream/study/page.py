@@ -20,7 +20,8 @@ svg { width: 100%; height: auto; }
 .table { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: break-word; }
 th, td { padding: .25rem .7rem; border-bottom: 1px solid #e4e7ec; text-align: left; vertical-align: top; }
-th { color: #667085; font-weight: 600; } .number { text-align: right; white-space: nowrap; }
+th { color: #667085; font-weight: 600; vertical-align: bottom; }
+.number { text-align: right; } td.number { white-space: nowrap; }
 td:first-child { min-width: 7rem; } time { white-space: nowrap; }
 dl { display: flex; flex-wrap: wrap; gap: .7rem; }
 dl div { background: #f4f6f9; border-radius: 6px; padding: .5rem .9rem; }

@@ -124,7 +124,8 @@ def _mark(axes: Sequence[Axes], events: Sequence[Event]) -> None:
         # Marks that would fall on one another are drawn once.
         slots = np.round((times - times.min()) / (np.ptp(times) or 1) * _MOST_POINTS)
         shown = times[np.unique(slots, return_index=True)[1]]
-        height = 1 if len(shown) <= 30 else 0.05  # a crowd of full lines would hide the curves
+        # A crowd of full lines would hide the curves, and the events that matter.
+        height = 1 if len(shown) <= (3 if kind == "suspect_meter" else 30) else 0.06
         for panel in axes:
             look = {"colors": colour, "linestyles": style, "lw": 1, "label": kind.replace("_", " ")}
             panel.vlines(shown, 1 - height, 1, transform=panel.get_xaxis_transform(), zorder=1, **look)

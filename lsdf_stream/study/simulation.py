@@ -102,20 +102,20 @@ class Simulation:
         for first in count_from(0, size) if count is None else range(0, count, size):
             last = first + size if count is None else min(first + size, count)
             times = self._times(first, last)
-            loads = self._draw(self._rng(_LOADS, first), len(times), times)
+            draws = self._draw(self._rng(_LOADS, first), len(times), times)
             for start, end in pairwise([first, *(at for at in self._states if first < at < last), last]):
                 state = self._states[max(at for at in self._states if at <= start)]
                 piece = slice(start - first, end - first)
-                solution, failures = self._solve(loads[piece], state, start)
+                solution, failures = self._solve(draws[piece], state, start)
                 truth = self._snapshots(times[piece], solution, state)
                 measured = self.scenario.meters.read(truth, self._rng(_METERS, start))
                 yield Simulated(self.network, truth, faulty.read(measured, truth, state.faults), failures)
 
     def operating_points(self, count: int) -> tuple[PowerFlow, Complexes]:
         """The power flow at snapshot 0 and schedules for it, for experiments that alter them."""
-        schedule = self._draw(self._rng(_LOADS, 0), count, self._times(0, count))
-        state = self._states[0]
-        return self._power_flow(state.switching), schedule + self._plant_output(state, count, 0)
+        draws, state = self._draw(self._rng(_LOADS, 0), count, self._times(0, count)), self._states[0]
+        schedule = self._schedule(draws, state, self._plant_output(state, count, 0))
+        return self._power_flow(state.switching), schedule
 
     def _rng(self, purpose: int, snapshot: int) -> np.random.Generator:
         return np.random.default_rng([self.scenario.seed, purpose, snapshot])
@@ -124,46 +124,55 @@ class Simulation:
         interval = np.timedelta64(round(self.scenario.interval_seconds * 1e6), "us")
         return np.asarray(self.scenario.start + np.arange(first, last) * interval)
 
-    def _draw(self, rng: np.random.Generator, count: int, times: Times | None = None) -> Complexes:
-        """Schedules (count x buses) by equation 18."""
-        case, scenario = self.case, self.scenario
-        draws = rng.random((count, 1 + 2 * len(case.buses)))
+    def _draw(self, rng: np.random.Generator, count: int, times: Times | None = None) -> Floats:
+        """Equation 18's factors: the overall level, then one for each active and each reactive load."""
+        draws = rng.random((count, 1 + 2 * len(self.case.buses)))
         depth = draws[:, :1]
-        if scenario.daily and times is not None:
+        if self.scenario.daily and times is not None:
             days = (times - np.datetime64("2000-01-01T04:00")) / np.timedelta64(1, "D")
             depth = 0.45 * (1 + np.cos(2 * np.pi * days[:, None])) + 0.1 * depth
-        level = 1 - scenario.load_range * depth
-        active, reactive = np.hsplit(1 + _LOAD_SPREAD * (2 * draws[:, 1:] - 1), 2)
-        load = level * (case.load.real * active + 1j * case.load.imag * reactive)
-        generation = case.generation * (level if scenario.generators == "following" else 1.0)
-        return np.asarray(generation + case.fixed - load)
+        return np.hstack([1 - self.scenario.load_range * depth, 1 + _LOAD_SPREAD * (2 * draws[:, 1:] - 1)])
 
-    def _solve(self, schedule: Complexes, state: State, start: int) -> tuple[Solution, int]:
+    def _schedule(self, draws: Floats, state: State, plants: Floats) -> Complexes:
+        """Generation minus load (points x buses). Generators that follow make room for any events."""
+        case, level = self.case, draws[:, :1]
+        active, reactive = np.hsplit(draws[:, 1:], 2)
+        load = level * (case.load.real * active + 1j * case.load.imag * reactive)
+        following = self.scenario.generators == "following"
+        schedule = case.generation * (level if following else 1.0) + case.fixed - load
+        if state.plants or state.loads:
+            extra = plants - load * [state.loads.get(bus, 1.0) - 1 for bus in case.buses]
+            schedule += extra
+            if following and (running := case.generation.real.clip(min=0)).any():
+                schedule -= np.outer(extra.real.sum(axis=1), running / running.sum())
+        return np.asarray(schedule)
+
+    def _solve(self, draws: Floats, state: State, start: int) -> tuple[Solution, int]:
         """A draw that does not converge is counted and made again, so no snapshot goes missing."""
         flow = self._power_flow(state.switching)
-        plants = self._plant_output(state, len(schedule), start)
+        plants = self._plant_output(state, len(draws), start)
         rng = self._rng(_REDRAWN, start)
+
+        def solve_afresh(plants: Floats) -> Solution:
+            return flow.solve(self._schedule(self._draw(rng, len(plants)), state, plants))
+
         # Failing is slow, so a new state must first show that it can converge at all.
-        if start in self._states and flow.solve(self._draw(rng, _PROBES) + plants[0]).failed.all():
+        if start in self._states and solve_afresh(plants[[0] * _PROBES]).failed.all():
             raise _no_convergence(start)
-        solution = flow.solve(schedule + plants)
+        solution = flow.solve(self._schedule(draws, state, plants))
         failures = 0
         while (missed := solution.failed).any():
             failures += int(missed.sum())
-            if failures > _MOST_FAILURES_EACH * max(len(schedule), _PROBES):
+            if failures > _MOST_FAILURES_EACH * max(len(draws), _PROBES):
                 raise _no_convergence(start)
-            again = flow.solve(self._draw(rng, int(missed.sum())) + plants[missed])
-            solution.injections[missed], solution.flows[missed] = again
+            solution.injections[missed], solution.flows[missed] = solve_afresh(plants[missed])
         return solution, failures
 
     def _plant_output(self, state: State, count: int, start: int) -> Floats:
-        """A new plant runs at 50% to 100% of its capacity. Generators that follow make room for it."""
+        """A new plant runs at 50% to 100% of its capacity."""
         output = np.zeros((count, len(self.case.buses)))
         shares = self._rng(_PLANTS, start).uniform(0.5, 1, (count, len(state.plants)))
         output[:, positions(state.plants, self.case.buses)] = shares * list(state.plants.values())
-        running = self.case.generation.real.clip(min=0)
-        if state.plants and self.scenario.generators == "following" and running.any():
-            output -= np.outer(output.sum(axis=1), running / running.sum())
         return output
 
     def _snapshots(self, times: Times, solution: Solution, state: State) -> Snapshots:

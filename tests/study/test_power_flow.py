@@ -16,6 +16,7 @@ def assert_flows_match(case, flows, net):
     assert dict(zip(all_rows(case.network), flows, strict=True)) == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:tap_dependency_table")  # pandapower, of its own cases
 @pytest.mark.parametrize("name", ["case118", "case300"])
 def test_a_batch_agrees_with_pandapower_point_by_point(name):
     case, net = load_case(name), getattr(pandapower.networks, name)()

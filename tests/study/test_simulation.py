@@ -96,6 +96,27 @@ def test_faulty_meters_last_until_repaired():
     assert np.array_equal(measured.flows[20:], truth.flows[20:])
 
 
+def test_a_lost_meter_gives_nothing():
+    lost = np.isnan(run("5:lose:flow_to/line_1").measured.flows)
+    assert lost[5:, 41 + 1].all()
+    assert lost.sum() == 25
+
+
+def test_a_star_reverses_every_injection_as_a_load_positive_feed_does():
+    _, truth, measured, _ = run("0:reverse:injection/*")
+    assert np.array_equal(measured.injections, -truth.injections)
+    assert np.array_equal(measured.flows, truth.flows)
+
+
+@pytest.mark.parametrize("generators", ["following", "fixed"])
+def test_a_load_swings_and_only_generators_that_follow_take_it_up(generators):
+    before, after = (run(*events, generators=generators).truth for events in ([], ["10:load:7=1.5"]))
+    assert injection(after, "7") == pytest.approx(injection(before, "7") * np.repeat([1, 1.5], [10, 20]))
+    assert injection(after, "8") == pytest.approx(injection(before, "8"))
+    rose = injection(after, "13") > injection(before, "13") + 1
+    assert list(rose) == [False] * 10 + [generators == "following"] * 20
+
+
 def test_a_trip_and_its_reclosure_are_announced_only_on_request():
     events = "10:open:line_3", "20:close:line_3"
     silent, announced = run(*events).measured, run(*events, announce=("closed", "topology")).measured
@@ -155,6 +176,7 @@ def test_an_id_with_a_comma_is_quoted():
         ("open:line_3", "SNAPSHOT:KIND:IDS"),
         ("3:trip:line_3", "'trip' is not a kind"),
         ("3:open:line_99", "snapshot 3: there is no branch 'line_99'"),
+        ("3:open:cable*", "no branch 'cable"),
         ("3:plant:77=5", "no bus '77'"),
         ("3:plant:7", "needs a number"),
         ("3:tap:line_3=high", "must end in a number"),

@@ -58,8 +58,8 @@ def _table_one(findings: Sequence[Findings]) -> Iterator[Html]:
     yield element("h2", "Table I")
     yield element(
         "p",
-        f"Each figure has the published one to its right. Each case adds {DRAWS_PER_BUS} draws a bus to learn "
-        f"from, and {UNSEEN_DRAWS:,} unseen ones to measure on, at lower loads than the case before.",
+        f"Each figure has the published one to its right. Each case adds {DRAWS_PER_BUS} draws a bus to "
+        f"learn from, and {UNSEEN_DRAWS:,} unseen ones to measure on, at lower loads than the case before.",
     )
     yield page.table(*tables.table_one(findings))
     yield element("p", "Generators follow the load only where the slack bus alone cannot balance it.")

@@ -1,0 +1,71 @@
+import re
+
+import numpy as np
+import pytest
+
+from lsdf_stream.engine.learner import Learner
+from lsdf_stream.engine.outcome import Event, Score
+from lsdf_stream.study.report import write_report
+from lsdf_stream.study.simulation import simulate
+
+START = np.datetime64("2026-03-01T00:00", "us")
+STEP = np.timedelta64(5, "m")
+
+
+@pytest.fixture(scope="module")
+def learner():
+    run = simulate("case5", 200)
+    learner = Learner("north", network=run.network)
+    learner.learn(run.truth)
+    return learner
+
+
+@pytest.fixture
+def report(learner, tmp_path):
+    def write(scores=(), events=(), grid="north"):
+        write_report(tmp_path / "report.html", grid, scores, events, learner.status(), learner.factors)
+        return (tmp_path / "report.html").read_text(encoding="utf-8")
+
+    return write
+
+
+def scores(count, ptdf=2.0):
+    """The error is 0.5 MW in the first nine tenths, and 0.25 MW after."""
+    errors = (0.5 if k < 0.9 * count else 0.25 for k in range(count))
+    return (Score(START + k * STEP, mw, mw, 4 * mw, 0, ptdf, ptdf, ptdf) for k, mw in enumerate(errors))
+
+
+def table_rows(page):
+    return [re.findall(r"<td[^>]*>(.*?)</td>", row) for row in re.findall(r"<tr>(.*?)</tr>", page)]
+
+
+def test_errors_stand_beside_the_ptdfs_with_events_marked_and_the_worst_branches(report, learner):
+    page = report(scores(100), [Event("topology_change", "north", START + 50 * STEP, "Opened L1.")])
+    rows = table_rows(page)
+    assert ["Whole run", "LSDF", "0.475", "0.481", "2"] in rows
+    assert ["Last tenth", "LSDF", "0.25", "0.25", "1"] in rows
+    assert ["Last tenth", "DC PTDF", "2", "2", "2"] in rows
+    assert ["<time>2026-03-01T04:10:00Z</time>", "topology_change", "Opened L1."] in rows
+    assert learner.status().worst_branches[0][0] in [row[0] for row in rows if row]
+    assert "<!-- topology change -->" in page  # the legend's text, as matplotlib notes it in the drawing
+
+
+def test_without_a_network_there_is_no_ptdf(report):
+    assert "DC PTDF" not in [cell for row in table_rows(report(scores(1, np.nan))) for cell in row]
+
+
+def test_a_run_without_scores_says_so(report):
+    assert "No snapshot was scored" in report()
+
+
+def test_names_are_never_markup_and_nothing_is_fetched(report):
+    page = report(scores(5), [Event("drift", "north", START, "<img src=x>")], grid="<script>")
+    assert not re.search(r"<script|<img|<link|(?:src|href)=\"(?!#)", page)
+    assert "&lt;img src=x&gt;" in page
+
+
+def test_a_long_run_makes_a_small_page_that_keeps_its_rare_events(report):
+    events = [Event("suspect_meter", "north", START + k * STEP, "A meter.") for k in range(20_000)]
+    page = report(scores(50_000), [*events, Event("drift", "north", START + 30_000 * STEP, "The one drift.")])
+    assert len(page) < 400_000
+    assert "The one drift." in page
