@@ -225,8 +225,8 @@ class Assembler:
         """Close all windows but those of a few stray readings far ahead, which may be wrongly dated."""
         newest = max(mark.clock for mark in self._sources.values())
         windows, sizes = np.unique(self._windows.start(self._readings()["time"]), return_counts=True)
-        credible = (windows <= newest + 2 * self._wait) | (2 * sizes >= len(self._translator.tags))
-        self._closed_idle.update(windows[credible].tolist())
+        credible = (windows <= newest + 2 * self._wait) | (2 * sizes >= self._translator.width)
+        self._closed_idle.update(windows[windows <= windows[credible].max(initial=NEVER)].tolist())
         self._close_until(newest - self._wait)
         self._any_closed = True
 

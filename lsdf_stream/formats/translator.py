@@ -18,19 +18,24 @@ NOT_A_STATUS = (
 
 
 class _Table(NamedTuple):
-    """The terms of one of a snapshot's tables, ordered so that those of one id stand together."""
+    """The terms of one of a snapshot's tables, ordered so that those of one id stand together.
+
+    `direct` pairs positions among the ids with the slots that give their values outright.
+    """
 
     ids: tuple[str, ...]
     starts: Indices
     slots: Indices
     factors: Floats
     states: Floats
+    direct: Indices
 
 
 class Translator:
     """Gives each tag a slot, and turns a matrix of values by slot into snapshots.
 
-    A tag is in the tag map, or is a column name such as `injection/A`.
+    A tag is in the tag map, or is a column name such as `injection/A`. Where both give a value, as
+    when history is sent to a live feed's topic, that of the column name counts.
 
     Attributes:
         sort: whether ids come out sorted, and not in the order in which their tags first appeared.
@@ -44,9 +49,11 @@ class Translator:
         self.sort = False
         self._slots: dict[str, int] = {}
         self._terms: dict[tuple[str, str], list[tuple[int, Target]]] = {}
+        self._direct: dict[tuple[str, str], int] = {}
         self._buses: set[str] = set()
         self._branches: set[str] = set()
         self._tables: list[_Table] | None = None
+        self._mapped: frozenset[tuple[str, str]] = frozenset()
         self.tags: list[str] = []
         self.plain_switches: set[int] = set()
         self.label_slot: int | None = None
@@ -54,13 +61,20 @@ class Translator:
             self._slots[tag] = self._add(tag, targets) if targets else IGNORED
         self._mapped = frozenset(self._terms)
 
+    @property
+    def width(self) -> int:
+        """How many values a whole snapshot has."""
+        return len(self._terms)
+
     def slot(self, tag: str) -> int:
         """A tag's slot, or IGNORED or UNKNOWN. A new column name gets the next slot."""
         if (slot := self._slots.get(tag, self._slots.get(tag.strip()))) is not None:
             return slot
         target = target_of_column(tag)
-        if target is None or target[:2] in self._mapped:
+        if target is None:
             return UNKNOWN
+        if target.quantity == TOPOLOGY and self.label_slot is not None:
+            return self.label_slot
         name = f"{target.quantity}/{target.id}" if target.id else target.quantity
         if name not in self._slots:
             self._slots[name] = self._add(name, (target,))
@@ -77,6 +91,9 @@ class Translator:
             any_open = np.logical_or.reduceat(closed == 0, switches.starts, axis=1)
             closed = np.where(any_open, 0.0, np.minimum.reduceat(closed, switches.starts, axis=1))
         injections, flows = _sums(buses, values), _sums(rows, values)
+        for table, result in zip(self._tables, (injections, flows, closed), strict=True):
+            columns, given = table.direct[:, 0], values[:, table.direct[:, 1]]
+            result[:, columns] = np.where(np.isnan(given), result[:, columns], given)
         return Snapshots(times, buses.ids, injections, rows.ids, flows, switches.ids, closed, tuple(labels))
 
     def _add(self, tag: str, targets: Sequence[Target]) -> int:
@@ -88,7 +105,10 @@ class Translator:
                 self._admit(target)
             if target.quantity == "closed" and target.states == (1, 0):
                 self.plain_switches.add(slot)
-            self._terms.setdefault(target[:2], []).append((slot, target))
+            if target[:2] in self._mapped:
+                self._direct[target[:2]] = slot
+            else:
+                self._terms.setdefault(target[:2], []).append((slot, target))
         self.tags.append(tag)
         self._tables = None
         return slot
@@ -109,6 +129,7 @@ class Translator:
         for quantities in (("injection",), ("flow_from", "flow_to"), ("closed",)):
             own = [column for column in columns if column[0] in quantities]
             terms = [term for column in own for term in self._terms[column]]
+            direct = [(k, self._direct[column]) for k, column in enumerate(own) if column in self._direct]
             tables.append(
                 _Table(
                     ids=tuple("/".join(column) if len(quantities) > 1 else column[1] for column in own),
@@ -116,6 +137,7 @@ class Translator:
                     slots=np.array([slot for slot, _ in terms], dtype=np.intp),
                     factors=np.array([target.factor for _, target in terms]),
                     states=np.array([target.states for _, target in terms]).reshape(-1, 2),
+                    direct=np.array(direct, dtype=np.intp).reshape(-1, 2),
                 )
             )
         return tables

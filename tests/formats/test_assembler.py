@@ -123,6 +123,15 @@ def test_what_is_encoded_under_some_settings_assembles_under_them(settings):
     assert assemble(encode_tags(FEED, TagSettings(**settings)), **settings)[0] == contents(FEED)
 
 
+def test_column_names_are_understood_beside_a_tag_map(tmp_path):
+    rows = "tag,quantity,id\nG,generation,7\nL,load,7\nP,flow_to,L1\nQ,closed,L1\nT,topology,"
+    tag_map = read_tag_map(save(tmp_path, rows))
+    live = [reading(2 * 10**6, tag, value) for tag, value in (("G", 5), ("L", 3), ("T", "x"))]
+    snapshots, _ = assemble([*encode_tags(FEED), *live, *scan(2 * 10**6, 5)], tag_map)
+    assert snapshots[:3] == contents(FEED)
+    assert (snapshots[3][1]["injection/7"], snapshots[3][1]["topology"]) == (2, "x")
+
+
 def test_validity_flags_beside_the_value():
     messages = [reading(0, f"injection/{iv}{sb}", iv=iv, sb=sb) for iv in (0, 1) for sb in (0, 1)]
     snapshots, _ = assemble(messages, quality_field="iv, sb", accept_substituted=False)

@@ -91,6 +91,7 @@ FORMS = {
     "month first": with_times("%m/%d/%Y %I:%M %p"),
     "named month": with_times("%d-%b-%y %H:%M:%S"),
     "date and time apart": with_times("%d.%m.%Y,%H:%M").replace("timestamp", "Date,Time"),
+    "Date/Time": FEED_CSV.replace("timestamp", "Date/Time"),
     "status words": FEED_CSV.replace(",1,base", ",TRUE,base").replace(",0,L1", ",Open,L1"),
     **{
         word: FEED_CSV.replace(",,", f",{word},")

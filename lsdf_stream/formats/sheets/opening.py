@@ -8,21 +8,22 @@ from lsdf_stream.formats.sheets.delimited import DelimitedSheet
 from lsdf_stream.formats.sheets.sheet import Header, Sheet
 from lsdf_stream.formats.words import squeeze
 
+_PARQUET, _ZIP, _OLD_OFFICE = b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
 
 def open_sheet(
     path: Path, header: Header, encoding: str | None = None, sheet: str | None = None, *, ragged: bool = False
 ) -> Sheet:
-    with path.open("rb") as file:
-        magic = file.read(4)
-    if magic == b"PAR1":
+    magic = _magic(path)
+    if magic == _PARQUET:
         from lsdf_stream.formats.sheets.parquet import ParquetSheet
 
         return ParquetSheet(path, header)
-    if magic == b"PK\x03\x04":
+    if magic == _ZIP:
         from lsdf_stream.formats.sheets.workbook import WorkbookSheet
 
         return WorkbookSheet(path, header, sheet)
-    if magic == b"\xd0\xcf\x11\xe0":
+    if magic == _OLD_OFFICE:
         raise InputError(
             "this is an old .xls or an encrypted workbook; save it as xlsx or CSV", place=str(path)
         )
@@ -30,15 +31,19 @@ def open_sheet(
 
 
 def is_text(path: Path) -> bool:
+    return _magic(path) not in (_PARQUET, _ZIP, _OLD_OFFICE)
+
+
+def _magic(path: Path) -> bytes:
     with path.open("rb") as file:
-        return file.read(4) not in (b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+        return file.read(4)
 
 
 def find_column(sheet: Sheet, *names: str) -> int | None:
     """The column with the first of these names that the header has, in any case and spacing."""
-    header = [squeeze(cell) if "/" not in cell else cell for cell in sheet.header]
+    header = [squeeze(cell) for cell in sheet.header]
     for name in names:
-        found = [position for position, cell in enumerate(header) if cell in (name, squeeze(name) or name)]
+        found = [position for position, cell in enumerate(header) if cell == squeeze(name)]
         if len(found) > 1:
             raise InputError(f"the column {name!r} stands twice", place=sheet.place)
         if found:
