@@ -163,8 +163,10 @@ class _KafkaSource:
             if self._feed is None:
                 log = self._opened.enter_context(self._kafka.connect())
                 self._feed = self._opened.enter_context(FeedReader(log, self._kafka.factors_topic))
-            newest = self._feed.wait(grid, self._held.get(grid), timeout=0) or self._held.get(grid)
+            held = self._held.get(grid) if grid in self._feed.grids() else None
+            newest = self._feed.wait(grid, held, timeout=0) or held
         except BrokerError as error:
+            self.close()  # The next look connects anew.
             return Update(grid, "unreachable", reason=str(error))
         if newest is None:
             return Update(grid, "absent", reason=f"topic {self._kafka.factors_topic} holds nothing for it")

@@ -3,6 +3,7 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
@@ -106,7 +107,8 @@ def test_a_subscriber_on_kafka_follows_the_service_through_a_switching(kafka_con
         {"kafka": kafka_config, "state_dir": tmp_path, "topology": {"carry_over": False}}
     )
     snapshots = simulated().measured
-    with config.kafka.connect() as log, running(config) as service, Client.kafka(**kafka_config) as client:
+    with config.kafka.connect() as log, Client.kafka(**kafka_config) as client, ExitStack() as serving:
+        service = serving.enter_context(running(config))
         assert state_of(client) == "absent"
         send_snapshots(log, config.kafka, "north", [snapshots[:300]])
         eventually(lambda: state_of(client) == "current")
@@ -120,6 +122,10 @@ def test_a_subscriber_on_kafka_follows_the_service_through_a_switching(kafka_con
         assert after.topology == service.board.grid("north").status.topology != before.topology
         with Client.kafka(**kafka_config, max_age=0) as strict:
             assert state_of(strict) == "stale"
+        serving.close()
+        assert client.newest("north").topology == after.topology
+        log.delete(config.kafka.factors_topic)
+        eventually(lambda: state_of(client) == "absent")
 
 
 def test_a_broker_that_does_not_answer_is_an_outage():

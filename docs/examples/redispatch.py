@@ -13,7 +13,7 @@ import pandapower.networks
 import pandas as pd
 from scipy.optimize import linprog
 
-from lsdf_stream.client import Client
+from lsdf_stream.client import Client, NoFactorsError
 
 LINES = 12  # the most loaded ones, each taken as the only overload
 LOAD_LEVEL = 0.85
@@ -93,4 +93,7 @@ def main(address="http://127.0.0.1:9464"):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    try:
+        main(*sys.argv[1:])
+    except NoFactorsError as error:
+        sys.exit(f"Is the demo running? There are {error}")

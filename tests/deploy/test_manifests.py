@@ -13,6 +13,7 @@ import yaml
 
 from lsdf_stream.cli.main import build_app
 from lsdf_stream.config import load_config
+from lsdf_stream.engine.learner import Learner
 from tests.support.web import ROOT, require_tool
 
 DEPLOY = ROOT / "deploy"
@@ -85,6 +86,20 @@ def test_the_stack_mounts_files_that_exist_and_publishes_on_loopback_alone():
         assert all(port.startswith("127.0.0.1:") for port in service.get("ports", ()))
         for source in (volume.partition(":")[0] for volume in service["volumes"] if volume.startswith(".")):
             assert (COMPOSE.parent / source).exists()
+
+
+def test_the_pod_has_room_for_the_grid_that_it_is_sized_for():
+    allowed = yaml.safe_load(kubernetes()["ConfigMap"]["data"]["config.yaml"])["limits"]["max_memory_bytes"]
+    limit = int(container()["resources"]["limits"]["memory"].removesuffix("Gi")) << 30
+    assert Learner.bytes_needed(2383, 5792) < allowed < limit
+
+
+def test_the_sizing_table_follows_the_learner():
+    manual = (ROOT / "docs/deploy.md").read_text().replace(",", "")
+    sizes = re.findall(r"^\| case.*? \| (\d+) \| (\d+) \| (\d+) \|", manual, re.M)
+    assert len(sizes) == 6
+    for buses, rows, reserved in (map(int, size) for size in sizes):
+        assert reserved == pytest.approx(Learner.bytes_needed(buses, rows) / 2**20, rel=0.1)
 
 
 def test_the_image_tag_is_this_release():

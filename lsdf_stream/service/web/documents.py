@@ -8,7 +8,7 @@ from lsdf_stream.engine.outcome import Score
 from lsdf_stream.formats.factor_file import describe_factors
 from lsdf_stream.model.snapshots import format_time
 from lsdf_stream.service.board import GridView, Health
-from lsdf_stream.service.web.verdict import Verdict, idle_seconds, judge, seconds_since
+from lsdf_stream.service.web.verdict import Verdict, idle_seconds, judge, seconds_since, sentence
 
 MAX_IDS = 80_000
 
@@ -36,7 +36,7 @@ class ServiceHealth(BaseModel):
 
     @classmethod
     def of(cls, health: Health) -> Self:
-        problems = list(health.problems.values())
+        problems = list(map(sentence, health.problems.values()))
         if not health.live:
             problems.insert(0, "The service's loop has stopped.")
         elif not health.ready and not problems:

@@ -58,9 +58,9 @@ def mean_bound(factors: FactorSet) -> float | None:
 
 def _faults(view: GridView, health: Health, now: float) -> Iterator[str]:
     if view.failure:
-        yield f"Learning has stopped: {_sentence(view.failure)}"
+        yield sentence(f"Learning has stopped: {view.failure}")
     elif view.factors is None and view.invalidated:
-        yield f"The last set was withdrawn: {_sentence(view.invalidated)}"
+        yield f"The last set was withdrawn. {sentence(view.invalidated)}"
     if not health.live:
         yield "The service's loop has stopped, so a switching would go unseen."
     idle = idle_seconds(view, now)
@@ -86,7 +86,7 @@ def _doubts(view: GridView, health: Health) -> Iterator[str]:
     recent = view.status.recent
     if view.factors and recent and recent.mean > recent.ptdf_mean + NEGLIGIBLE_MW:
         yield f"The DC PTDF has lately done better: {recent.ptdf_mean:.3g} MW against {recent.mean:.3g} MW."
-    yield from map(_sentence, view.status.warnings)
+    yield from map(sentence, view.status.warnings)
 
 
 def _grounds(view: GridView, factors: FactorSet) -> Iterator[str]:
@@ -103,5 +103,5 @@ def _spacing(scores: tuple[Score, ...]) -> float:
     return float(np.median(np.diff(times) / np.timedelta64(1, "s"))) if len(times) > 1 else 0.0
 
 
-def _sentence(text: str) -> str:
-    return text.rstrip(".") + "."
+def sentence(text: str) -> str:
+    return text[:1].upper() + text[1:].rstrip(".") + "."
