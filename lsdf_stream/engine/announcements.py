@@ -7,7 +7,8 @@ import numpy as np
 from lsdf_stream.engine import learning, publishing, suspicion
 from lsdf_stream.engine.grid import Grid, Sample
 from lsdf_stream.engine.layout import Layout
-from lsdf_stream.engine.switching import Switching, dead_meters
+from lsdf_stream.engine.naming import dead_meters
+from lsdf_stream.engine.switching import Switching
 from lsdf_stream.engine.topology import Identity, Topology
 from lsdf_stream.engine.transitions import extend_topology
 from lsdf_stream.errors import name_some

@@ -9,6 +9,7 @@ from lsdf_stream.engine.layout import Layout
 from lsdf_stream.engine.topology import Heritage, Topology
 from lsdf_stream.model.arrays import Flags, Floats
 from lsdf_stream.model.linear import Linear
+from lsdf_stream.model.sums import Sums
 
 
 def bequeath(grid: Grid, old: Topology, layout: Layout, dead: frozenset[str]) -> Heritage | None:
@@ -51,6 +52,7 @@ def bequeath(grid: Grid, old: Topology, layout: Layout, dead: frozenset[str]) ->
         expected.support and expected.support.padded(buses),
         inherited(young.row_scatter if young else expected.scatter.rows),
         inherited(young.pair_scatter if young else expected.scatter.pairs),
+        young.noise if young else expected.scatter.noise,
         max(old.count, old.heritage.snapshots if old.heritage else 0),
     )
 
@@ -69,9 +71,23 @@ def with_measured_shares(heritage: Heritage, layout: Layout, injections: Floats,
     noise = 4 * float(np.mean(heritage.row_scatter**2)) + 1e-12
     gram = np.einsum("kr,ki,kj->rij", known, lost, lost) + len(lost) * noise * np.eye(len(one_end))
     shares = np.linalg.solve(gram, (np.where(known, residuals, 0).T @ lost)[:, :, None])[:, :, 0]
+    errors = np.sqrt(np.diagonal(np.linalg.inv(gram), axis1=1, axis2=2)) * heritage.row_scatter[:, None]
+    shares *= _beyond_noise(shares, errors)
     model = Linear(old.factors + shares @ old.factors[one_end], old.offset + shares @ old.offset[one_end])
     _silence(model, heritage.tripped)
     return replace(heritage, model=model, tripped=np.zeros_like(heritage.tripped))
+
+
+def steadied(heritage: Heritage, model: Linear, sums: Sums) -> Linear:
+    """The model, less the changes of offset that the noise of a few snapshots could have made."""
+    moved = model(sums.mean_injection) - heritage.model(sums.mean_injection)
+    kept = _beyond_noise(moved, heritage.row_scatter / np.sqrt(sums.weight))
+    return Linear(model.factors, model.offset - moved * np.where(heritage.sound_rows, 1 - kept, 0))
+
+
+def _beyond_noise(values: Floats, errors: Floats) -> Floats:
+    """The share of each value to keep: none within two standard errors, and nearly all far outside."""
+    return np.maximum(1 - 4 * errors**2 / (values**2 + 1e-300), 0)
 
 
 def _silence(model: Linear, rows: Flags) -> None:

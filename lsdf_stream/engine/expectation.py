@@ -93,6 +93,14 @@ class Expectation:
         losses = residuals[:, near] + residuals[:, layout.other_end[near]]
         return np.asarray(fine & (np.abs(losses) <= self.pair_tolerance[near]).all(axis=1))
 
+    def vanished(self, injections: Floats) -> Flags:
+        """Which of the injections that have never stopped are now gone."""
+        return np.abs(injections) < self._vanishing_level
+
+    @cached_property
+    def _vanishing_level(self) -> Floats:
+        return np.where(np.abs(self.centre) > 4 * self.spread, 0.1 * np.abs(self.centre), 0.0)
+
     def growth(self, predicted: Floats) -> Floats:
         """A meter's noise grows with its reading, so tolerances widen for flows above the recent ones."""
         margin = 0.2 * self.typical

@@ -34,6 +34,9 @@ def fit_ridge(
     grid: Grid, topology: Topology, sums: Sums, noise: float, prior: Prior | None = None
 ) -> RidgeFit:
     prior = prior or choose_prior(grid, topology, sums.mean_injection, sums.mean_flow)[0]
+    if topology.heritage and topology.count <= OPENING:
+        # So far the errors are mostly the prior's, which must not be taken for noise.
+        noise = topology.heritage.noise
     return solve_ridge(sums, prior, noise)
 
 
@@ -56,8 +59,7 @@ def expect(grid: Grid, topology: Topology, sums: Sums, fit: RidgeFit, scatter: S
 
 
 def unseen_error(grid: Grid, topology: Topology) -> float:
-    described = grid.physics(topology.layout, topology.dead) and not topology.identity.variant
-    return _UNSEEN_WITH_NETWORK if described else _UNSEEN_WITHOUT
+    return _UNSEEN_WITH_NETWORK if grid.described(topology) else _UNSEEN_WITHOUT
 
 
 def refit(grid: Grid, topology: Topology, scatter: Scatter | None = None) -> None:
@@ -89,22 +91,20 @@ def _check_reactances(grid: Grid, topology: Topology) -> None:
 
 def tune(grid: Grid, topology: Topology) -> None:
     """Follow the recent errors with the tolerances, and refit when that is due."""
-    assert topology.expected
-    topology.drift.retune(floor=1e-5 * topology.expected.typical)
+    topology.drift.retune(floor=1e-5 * topology.screen.typical)
     if topology.count >= topology.next_fit:
         refit(grid, topology)
     else:
-        topology.expected = replace(topology.expected, scatter=_recent_scatter(topology))
+        topology.expected = replace(topology.screen, scatter=_recent_scatter(topology))
         topology.next_tuning = min(topology.next_fit, topology.count + BLOCK // 2)
 
 
 def follow_drift(grid: Grid, topology: Topology) -> None:
     """Refit. Forget only if the past keeps the fit from following, as after a tap step."""
-    assert topology.expected
     usual, error = topology.drift.usual or 0.0, float(topology.drift.errors.last(drift.RUN).mean())
-    scatter = topology.expected.scatter
+    scatter = topology.screen.scatter
     refit(grid, topology, scatter)
-    left = topology.flows.last(drift.RUN) - topology.expected.model(topology.injections.last(drift.RUN))
+    left = topology.flows.last(drift.RUN) - topology.screen.model(topology.injections.last(drift.RUN))
     bias = left.mean(axis=0)
     # More noise is no reason to forget: only an error that keeps its direction is.
     forgot = bool(np.abs(left).mean() > 2 * usual and bias @ bias > 0.5 * np.sum(left**2) / drift.RUN)
@@ -122,13 +122,16 @@ def follow_drift(grid: Grid, topology: Topology) -> None:
 
 
 def _recent_scatter(topology: Topology) -> Scatter:
-    assert topology.expected
     count = min(max(topology.count // 2, 16), len(topology.residuals))
     recent = (window.last(count) for window in (topology.injections, topology.flows, topology.residuals))
-    new, old = measure_scatter(topology.layout, *recent), topology.expected.scatter
-    # A quiet spell must not leave the tolerances too tight for the hours after it.
+    new, old = measure_scatter(topology.layout, *recent), topology.screen.scatter
+    # A quiet spell must not leave the tolerances too tight for the hours after it. But a young
+    # model's errors fall because it is learning, and those will not come back.
+    keep = 0.7
+    if topology.count < 4 * len(topology.layout.buses) + BLOCK:
+        keep *= min(1.0, float(np.sqrt(new.noise / (old.noise + 1e-300))))
     return replace(
-        new, rows=np.maximum(new.rows, 0.7 * old.rows), pairs=np.maximum(new.pairs, 0.7 * old.pairs)
+        new, rows=np.maximum(new.rows, keep * old.rows), pairs=np.maximum(new.pairs, keep * old.pairs)
     )
 
 

@@ -92,6 +92,10 @@ class Grid:
         """The network as corrected by the data, unless there is none or it does not fit."""
         return self._view(layout, dead, self.state.reactances) if self.state.network_fits else None
 
+    def described(self, topology: Topology) -> Physics | None:
+        """The network in this topology, unless the grid has changed in a way that it cannot show."""
+        return None if topology.identity.variant else self.physics(topology.layout, topology.dead)
+
     def baseline(self, layout: Layout, dead: frozenset[str]) -> Physics | None:
         """The network as it was given."""
         return self._view(layout, dead, {})

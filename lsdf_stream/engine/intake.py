@@ -99,7 +99,9 @@ class Intake:
         predicted = expected.model(np.where(gaps, expected.centre, injections) if gaps.any() else injections)
         residuals = flows - predicted
         sound = expected.fits(layout, injections, flows, residuals)
-        sound &= ~hints_at_switching(topology, state.idlers, flows, residuals) & (topology.opening is None)
+        sound &= ~hints_at_switching(topology, state.idlers, injections, flows, residuals) & (
+            topology.opening is None
+        )
         done = 0
         while done < len(times) and (state.current, topology.expected, topology.solution) == (
             topology,

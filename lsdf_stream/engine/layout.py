@@ -68,6 +68,11 @@ class Layout:
         """For each row, its value plus that of the other end: the loss. Zero without another end."""
         return np.where(self.paired, flows + flows[..., self.other_end], 0.0)
 
+    def through(self, flows: Floats) -> Floats:
+        """Each row's flow, averaged with what the other end says of it where that is known."""
+        other = -flows[..., self.other_end]
+        return np.where(self.paired & ~np.isnan(other), (flows + other) / 2, flows)
+
     def imbalance(self, injections: Floats, flows: Floats) -> Floats:
         """Injections less the losses that the feed measures. The true losses of the rest remain."""
         return np.asarray(injections.sum(axis=-1) - flows @ self.paired.astype(float))

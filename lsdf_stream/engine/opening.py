@@ -180,7 +180,7 @@ def _survey(grid: Grid, topology: Topology) -> None:
             by_flag = grid.state.flagged_open - (grid.network.open_branches if grid.network else set())
             topology.identity = replace(topology.identity, open_branches=dead | by_flag)
         topology.dead = dead
-    noise = np.maximum(1.5 * level, 0.5 * topology.heritage.pair_scatter if topology.heritage else 0)
+    noise = topology.heritage.row_scatter if topology.heritage else 2 * level
     topology.wake_level = np.where(level == 0, 1e-6 * usual, np.where(layout.paired, 2.5, 5) * noise)
     if grid.state.changed_at is None or not topology.heritage:
         filling = np.r_[injections, np.where(measured, flows, np.nan)]

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from lsdf_stream.engine import opening
+from lsdf_stream.engine.carry_over import steadied
 from lsdf_stream.engine.fitting import fit_ridge
 from lsdf_stream.engine.grid import Grid, as_time
 from lsdf_stream.engine.inspection import ENOUGH
-from lsdf_stream.engine.topology import OPENING, Solution, Topology
+from lsdf_stream.engine.topology import OPENING, Heritage, Solution, Topology
 from lsdf_stream.model.factors import FactorSet, Quality
 from lsdf_stream.model.linear import Linear
 from lsdf_stream.model.plain import solve_plain
@@ -55,7 +56,7 @@ def factor_set(grid: Grid) -> FactorSet | None:
     if topology is None or topology.solution is None:
         return None
     solution, layout = topology.solution, topology.layout
-    physics = None if topology.identity.variant else grid.physics(layout, topology.dead)
+    physics = grid.described(topology)
     warnings = list(grid.state.warnings.values())
     if topology.identity.variant and grid.network:
         warnings.append("The grid has changed in a way that the network does not show, such as a bus split.")
@@ -81,28 +82,19 @@ def factor_set(grid: Grid) -> FactorSet | None:
 
 
 def _solve(grid: Grid, topology: Topology) -> Solution:
-    assert topology.expected
-    prior: Prior | None = None
+    prior, heritage, count = None, topology.heritage, topology.count
     if topology.opening is None:
-        sums, noise, count = (
-            topology.flush(grid.settings.forgetting),
-            topology.expected.scatter.noise,
-            topology.count,
-        )
+        sums, noise = topology.flush(grid.settings.forgetting), topology.screen.scatter.noise
     else:
         found = opening.audit(grid, topology)
-        sums, noise, count = (
-            found.sums(grid.settings.forgetting),
-            found.expected.scatter.noise,
-            len(found.kept),
-        )
-        prior = found.prior
+        sums, noise = found.sums(grid.settings.forgetting), found.expected.scatter.noise
+        prior, heritage, count = found.prior, found.heritage, len(found.kept)
     support: Support | None
     if grid.method == "plain" and not topology.heritage:
         plain = solve_plain(sums)
         model, rank, support = Linear(plain.factors, plain.offset), plain.rank, noise_support(sums, noise)
     else:
-        model, support = _toward_prior(grid, topology, sums, noise, prior)
+        model, support = _toward_prior(grid, topology, sums, noise, prior, heritage)
         rank = round(support.directions) if support else 0
     if topology.dead:
         model = _dead_rows_at_zero(topology, model)
@@ -115,19 +107,20 @@ def _solve(grid: Grid, topology: Topology) -> Solution:
 
 
 def _toward_prior(
-    grid: Grid, topology: Topology, sums: Sums, noise: float, prior: Prior | None
+    grid: Grid, topology: Topology, sums: Sums, noise: float, prior: Prior | None, heritage: Heritage | None
 ) -> tuple[Linear, Support | None]:
-    assert topology.expected
     model: Linear
-    if prior and sums.weight < ENOUGH:
+    if prior and not heritage and sums.weight < ENOUGH:
         # Too few to measure the noise by, so they only set the offset.
         model, support = Linear(prior.factors, sums.mean_flow - prior.factors @ sums.mean_injection), None
     elif topology.opening is None and topology.fitted_at == topology.count:
-        model, support = topology.expected.model, topology.support
+        model, support = topology.screen.model, topology.support
     else:
         fit = fit_ridge(grid, topology, sums, noise, prior)
         model, support = Linear(fit.factors, fit.offset), fit.support
-    if grid.method == "plain" and (known := topology.expected.support):
+    if heritage and sums.weight < heritage.snapshots / 4:
+        model = steadied(heritage, model, sums)
+    if grid.method == "plain" and (known := topology.screen.support):
         # Plain factors have no offset. The steadiest mix of injections stands in for a constant.
         constant = np.outer(model.offset, known.steadiest_mix(sums.mean_injection))
         model = Linear(model.factors + constant, np.zeros_like(model.offset))
@@ -150,21 +143,19 @@ def _quality(grid: Grid, topology: Topology, count: int, rank: int) -> Quality:
 
 def _is_worse(topology: Topology, model: Linear) -> bool:
     """Compare on the recent snapshots that the published factors have not seen."""
-    assert topology.expected
     published = topology.solution
     count = min(topology.count - published.snapshots, _TRIAL) if published else 0
     if published is None or topology.opening is not None or count < 8:
         return False
     injections, flows = topology.injections.last(count), topology.flows.last(count)
     new, old = (np.median(np.abs(flows - each(injections)).mean(axis=1)) for each in (model, published.model))
-    return bool(new > _WORSE * old + 1e-5 * topology.expected.typical)
+    return bool(new > _WORSE * old + 1e-5 * topology.screen.typical)
 
 
 def _retired(grid: Grid, topology: Topology, sums: Sums) -> frozenset[str]:
     """Meters that have left the feed, and whose branch is out or whose bus injects nothing."""
-    assert topology.expected
     layout = topology.layout
-    idle = np.r_[sums.injection_rms < 0.01 * topology.expected.typical, topology.dead_rows]
+    idle = np.r_[sums.injection_rms < 0.01 * topology.screen.typical, topology.dead_rows]
     return frozenset(
         layout.meters[meter] for meter in np.flatnonzero(idle & grid.state.meters.long_absent(layout))
     )

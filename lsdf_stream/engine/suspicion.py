@@ -6,14 +6,9 @@ import numpy as np
 
 from lsdf_stream.engine import learning
 from lsdf_stream.engine.grid import Grid, Sample
+from lsdf_stream.engine.naming import dead_meters, is_lasting_change, name_change, without_bystanders
 from lsdf_stream.engine.repair import Repair, fill, repair
-from lsdf_stream.engine.switching import (
-    Switching,
-    dead_meters,
-    is_lasting_change,
-    name_change,
-    read_switching,
-)
+from lsdf_stream.engine.switching import Switching, read_switching
 from lsdf_stream.engine.topology import Identity, Topology
 from lsdf_stream.engine.transitions import change_topology
 from lsdf_stream.errors import name_some
@@ -49,7 +44,6 @@ def look(
     grid: Grid, topology: Topology, readings: Floats, predicted: Floats | None = None
 ) -> tuple[Repair, Switching]:
     """The snapshot mended as a member of this topology, and what it says of switchings."""
-    assert topology.expected
     layout, meters, buses = topology.layout, grid.state.meters, len(topology.layout.buses)
     suspects = None
     if meters.records:
@@ -59,9 +53,9 @@ def look(
             None,
         )
     if grid.settings.screening:
-        fixed = repair(topology.expected, layout, readings[:buses], readings[buses:], suspects, predicted)
+        fixed = repair(topology.screen, layout, readings[:buses], readings[buses:], suspects, predicted)
     else:
-        fixed = fill(topology.expected, layout, readings[:buses], readings[buses:])
+        fixed = fill(topology.screen, layout, readings[:buses], readings[buses:])
     if not grid.settings.detect_topology:
         return fixed, Switching()
     return fixed, read_switching(topology, grid.state.idlers, readings, fixed)
@@ -93,22 +87,24 @@ def decide(grid: Grid) -> None:
     """Act on held snapshots that have lasted: a switching, dead meters, or an unnamed change."""
     topology, state = grid.state.current, grid.state
     assert topology
-    assert topology.expected
     seen, switchings = zip(*(look(grid, topology, sample.readings) for sample in state.held), strict=True)
     lasting = switchings[0]
     for later in switchings[1:]:
         lasting &= later
     # In a cascade the later snapshots show more than the first. They will be looked at again.
     alike = next((count for count, each in enumerate(switchings) if count and each != lasting), len(seen))
-    if lasting:
-        raw = [unmended(grid, topology, sample.readings, lasting.opened) for sample in state.held[:alike]]
+    strange = not switchings[0] and not any(fixed.explained for fixed in seen)
+    if (lasting or strange) and (known := _recognised(grid, topology, lasting)):
+        _move(grid, known.identity, known.dead, len(state.held))
+    elif lasting:
+        readings = np.array([sample.readings for sample in state.held[:alike]])
+        raw = [unmended(grid, topology, each, lasting.opened) for each in readings]
+        lasting = without_bystanders(grid, topology, lasting, readings, raw)
         if not lasting.closed and (carrying := dead_meters(grid, topology, lasting.opened, raw)):
             _convict_and_retry(grid, topology, carrying)
         else:
             _enter(grid, lasting, alike)
-    elif (
-        not switchings[0] and not any(fixed.explained for fixed in seen) and _is_change(grid, topology, seen)
-    ):
+    elif strange and _is_change(grid, topology, seen):
         _enter_unnamed(grid, topology, seen)
     else:
         state.held, rest = state.held[:1], state.held[1:]
@@ -120,9 +116,23 @@ def decide(grid: Grid) -> None:
             _start_afresh(grid, topology)
 
 
+def _recognised(grid: Grid, topology: Topology, shown: Switching) -> Topology | None:
+    """A remembered topology that all held snapshots fit. The same branches come first."""
+    state, dead = grid.state, shown.applied_to(topology.dead)
+    for known in sorted(reversed(state.remembered), key=lambda each: each.dead != dead):
+        # Zeros where the grid has not moved may be dead meters, which a known topology must not excuse.
+        plausible = known.identity.label == state.label and (not shown or shown.closed - known.dead)
+        if (
+            plausible
+            and grid.settings.detect_topology
+            and all(_fits(grid, known, each) for each in state.held)
+        ):
+            return known
+    return None
+
+
 def _is_change(grid: Grid, topology: Topology, seen: tuple[Repair, ...]) -> bool:
-    assert topology.expected
-    layout, expected = topology.layout, topology.expected
+    layout, expected = topology.layout, topology.screen
     imbalance = np.median([layout.imbalance(fixed.injections, fixed.flows) for fixed in seen])
     losses = np.abs(np.median([layout.pair_sums(fixed.residuals) for fixed in seen], axis=0))
     # Meters can report anything. A grid still balances, and the two ends of a branch still agree.
@@ -134,10 +144,6 @@ def _is_change(grid: Grid, topology: Topology, seen: tuple[Repair, ...]) -> bool
 
 def _enter_unnamed(grid: Grid, topology: Topology, seen: tuple[Repair, ...]) -> None:
     state = grid.state
-    for known in reversed(state.remembered):
-        if known.identity.label == state.label and all(_fits(grid, known, sample) for sample in state.held):
-            _move(grid, known.identity, known.dead, len(state.held))
-            return
     readings = np.array([sample.readings for sample in state.held])
     if switching := name_change(grid, topology, readings, seen):
         # A branch that was never seen to carry power turns out to have been open all along.
@@ -155,8 +161,8 @@ def _enter(grid: Grid, switching: Switching, count: int) -> None:
     topology = grid.state.current
     assert topology
     layout, buses = topology.layout, len(topology.layout.buses)
-    was_generating = topology.latest_readings(1)[0, :buses] > 0
-    if (was_generating & (grid.state.held[0].readings[:buses] == 0)).any():
+    before, now = topology.latest_readings(1)[0, :buses], grid.state.held[0].readings[:buses]
+    if ((before > 0) & ((now == 0) | topology.screen.vanished(now))).any():
         # A plant that stops looks like an outage of its own branch. It is reported only once.
         grid.state.idlers |= layout.rows_of(switching.opened)
     identity = replace(topology.identity, open_branches=switching.applied_to(topology.identity.open_branches))
@@ -228,11 +234,10 @@ def _start_afresh(grid: Grid, topology: Topology) -> None:
 
 def unmended(grid: Grid, topology: Topology, readings: Floats, ignored: frozenset[str]) -> Repair:
     """The snapshot with its gaps filled and nothing blamed, leaving out these branches' meters."""
-    assert topology.expected
     layout, buses = topology.layout, len(topology.layout.buses)
     readings = grid.state.meters.without_known_faults(layout, readings)
     flows = np.where(layout.rows_of(ignored), np.nan, readings[buses:])
-    return fill(topology.expected, layout, readings[:buses], flows)
+    return fill(topology.screen, layout, readings[:buses], flows)
 
 
 def _fits(grid: Grid, topology: Topology, sample: Sample) -> Repair | None:
@@ -257,10 +262,9 @@ def _credit_to_remembered(grid: Grid, sample: Sample) -> bool:
 
 
 def _misfit(topology: Topology, fixed: Repair) -> str:
-    assert topology.expected
-    row = int(np.argmax(np.abs(fixed.residuals) / topology.expected.tolerance))
+    row = int(np.argmax(np.abs(fixed.residuals) / topology.screen.tolerance))
     imbalance = float(topology.layout.imbalance(fixed.injections, fixed.flows))
     return (
         f"no few bad meters explain it: {topology.layout.rows[row]} is off by {fixed.residuals[row]:.4g} MW, "
-        f"and the power balance by {imbalance - topology.expected.scatter.mean_imbalance:.4g} MW"
+        f"and the power balance by {imbalance - topology.screen.scatter.mean_imbalance:.4g} MW"
     )

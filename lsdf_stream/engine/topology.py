@@ -53,6 +53,7 @@ class Heritage:
     support: Support | None
     row_scatter: Floats
     pair_scatter: Floats
+    noise: float
     snapshots: int
 
 
@@ -120,6 +121,12 @@ class Topology:
             Scoreboard.empty(rows),
             np.zeros(rows),
         )
+
+    @property
+    def screen(self) -> Expectation:
+        """`expected`, which exists from the first snapshot on."""
+        assert self.expected
+        return self.expected
 
     @property
     def dead_rows(self) -> Flags:

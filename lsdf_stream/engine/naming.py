@@ -1,0 +1,158 @@
+"""What the rest of the grid says of a change: which branches tripped, and which only lost a meter."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lsdf_stream.engine.expectation import Expectation
+from lsdf_stream.engine.grid import Grid
+from lsdf_stream.engine.repair import Repair
+from lsdf_stream.engine.switching import Switching, least_visible
+from lsdf_stream.engine.topology import Topology
+from lsdf_stream.model.arrays import Flags, Floats
+from lsdf_stream.model.outages import outage_shares
+from lsdf_stream.model.physics import Physics
+
+
+def without_bystanders(
+    grid: Grid, topology: Topology, shown: Switching, readings: Floats, seen: Sequence[Repair]
+) -> Switching:
+    """Leave out branches whose flow another switching has only pushed into the noise."""
+    layout, rows = topology.layout, topology.layout.rows_of(shown.opened)
+    flows = layout.through(readings[:, len(layout.buses) :])
+    if len(shown.opened) + bool(shown.closed) < 2 or not np.nan_to_num(flows[:, rows]).any():
+        return shown
+    if (topology.wake_level[topology.dead_rows] < 1e-5 * topology.screen.typical).any():
+        return Switching(closed=shown.closed) or shown  # on this feed, an open branch reads exactly zero
+    due = np.median([fixed.predicted for fixed in seen], axis=0)
+    floor = np.quantile(topology.screen.meter_noise(layout)[~topology.dead_rows], 0.2)
+    left = np.abs(np.nansum(flows, axis=0)) / np.sqrt(len(flows)) / (floor + 1e-12)
+    # A branch that is out reads noise alone. Of those that do, the one that lost most is the likeliest cause.
+    order = sorted(np.flatnonzero(rows).tolist(), key=lambda row: (max(left[row], 2.5), -abs(due[row])))
+    injections, found = (
+        np.median([fixed.injections for fixed in seen], axis=0),
+        Switching(closed=shown.closed),
+    )
+    before = grid.described(topology)
+    for row in order:
+        after = grid.physics(layout, found.applied_to(topology.dead))
+        if not found or (left[row] < 2 and 0.9 < abs(due[row] / due[order[0]]) < 1.1 and not found.closed):
+            tripped = True  # of branches in series, any may be the one that opened
+        elif before and after:
+            moved = after.dc_flows(after.balanced(injections[None]))[0, row]
+            moved -= before.dc_flows(before.balanced(injections[None]))[0, row]
+            tripped = abs(due[row] + moved) > least_visible(topology)[row] + 0.2 * abs(moved)
+        else:
+            tripped = left[row] < 2 and not found.closed and abs(due[row]) > 3 * least_visible(topology)[row]
+        if tripped:
+            found = Switching(found.opened | {layout.branches[row]}, found.closed)
+    return found
+
+
+def dead_meters(
+    grid: Grid, topology: Topology, opened: frozenset[str], seen: Sequence[Repair]
+) -> frozenset[str]:
+    """Those of the branches reading zero whose neighbours show that they still carry power."""
+    layout, expected = topology.layout, topology.screen
+    silent = layout.rows_of(opened)
+    residuals = np.median([fixed.residuals for fixed in seen], axis=0) * ~silent
+    due = np.median([fixed.predicted for fixed in seen], axis=0)
+    physics = grid.described(topology)
+    carrying = set()
+    for branch in opened:
+        row = int(np.flatnonzero(layout.rows_of(frozenset([branch])))[0])
+        if abs(due[row]) < 0.3 * expected.magnitude[row] and abs(due[row]) < expected.tolerance[row]:
+            continue  # the injections behind it went too: a radial outage
+        shares = _shares(physics, row) if physics and len(opened) == 1 else None
+        if shares is None:
+            tripped = _any_neighbour_moved(expected, residuals, abs(due[row]), row, len(seen))
+        else:
+            tripped = _neighbours_took_over(topology, residuals, shares * ~silent, due[row], len(seen))
+        # Where the neighbours cannot tell, two meters that agree are believed, and one alone is not.
+        if not (layout.paired[row] if tripped is None else tripped):
+            carrying.add(branch)
+    return frozenset(carrying)
+
+
+def is_lasting_change(expected: Expectation, seen: Sequence[Repair], balanced: bool) -> bool:
+    """Whether snapshots that fit no meter fault are all off in the same way, and physically possible."""
+    marks = np.array([fixed.residuals / expected.tolerance for fixed in seen])
+    marks /= np.linalg.norm(marks, axis=1, keepdims=True) + 1e-12
+    return balanced and bool((np.abs(marks @ marks.T) > 0.7).all())
+
+
+def name_change(grid: Grid, topology: Topology, readings: Floats, seen: Sequence[Repair]) -> Switching:
+    """Look for branches behind a lasting change that no branch meter has owned up to."""
+    layout, expected = topology.layout, topology.screen
+    flows, live = readings[:, len(layout.buses) :], ~topology.dead_rows
+    always_idle = (expected.magnitude < 1e-3 * expected.typical) & live
+    woke = layout.at_every_end((np.abs(flows) > expected.tolerance).all(axis=0), ~np.isnan(flows).any(axis=0))
+    if (woke & always_idle).any():
+        return Switching(closed=layout.branches_of(woke & always_idle))
+    unmeasured = np.isnan(flows).all(axis=0)
+    gone = layout.at_every_end(unmeasured | (flows == 0).all(axis=0), live) & live & ~always_idle
+    physics = grid.described(topology)
+    if physics is None:
+        lately = ~grid.state.meters.long_absent(layout)[len(layout.buses) :]
+        return Switching(opened=layout.branches_of(gone & lately))
+    residuals = np.median([fixed.residuals for fixed in seen], axis=0)
+    injections = np.median([fixed.injections for fixed in seen], axis=0)
+    return _unmetered_trip(physics, ~gone & ~unmeasured, residuals, injections, expected.tolerance)
+
+
+def _unmetered_trip(
+    physics: Physics, witnesses: Flags, residuals: Floats, injections: Floats, tolerance: Floats
+) -> Switching:
+    """The one branch without a working meter whose outage would leave these residuals."""
+    dc = physics.dc
+    unmetered = dc.closed.copy()
+    unmetered[physics.branch[witnesses & physics.known_rows]] = False
+    weights = witnesses / tolerance
+    middle, marks = physics.midpoint_flows(injections, 1.0), residuals * weights
+    misfits = {}
+    for branch in np.flatnonzero(unmetered).tolist():
+        if (shares := outage_shares(dc, branch)) is not None:
+            effect = physics.sign * shares[physics.branch] * middle[branch] * weights
+            misfits[dc.branch_ids[branch]] = float(np.sum((marks - effect) ** 2) / (marks @ marks + 1e-12))
+    ranked = sorted(misfits, key=misfits.__getitem__)
+    if (
+        ranked
+        and misfits[ranked[0]] < 0.1
+        and (len(ranked) == 1 or misfits[ranked[1]] > 3 * misfits[ranked[0]])
+    ):
+        return Switching(opened=frozenset(ranked[:1]))
+    return Switching()
+
+
+def _shares(physics: Physics, row: int) -> Floats | None:
+    """What each row takes over for every MW that this row loses."""
+    shares = outage_shares(physics.dc, physics.branch[row]) if physics.known_rows[row] else None
+    return None if shares is None else physics.sign[row] * physics.sign * shares[physics.branch]
+
+
+def _neighbours_took_over(
+    topology: Topology, residuals: Floats, shares: Floats, due: float, count: int
+) -> bool | None:
+    weighted = shares * topology.screen.precision
+    strength = float(weighted @ shares)
+    if strength == 0:
+        return None
+    taken = float(weighted @ residuals) / strength
+    # The rows' errors are correlated, so the noise of this sum is measured rather than derived.
+    usual = topology.residuals.last(128) @ weighted / strength
+    noise = (
+        max(float(np.sqrt(np.mean(usual**2))) if len(usual) else 0.0, strength**-0.5) * 1.2 / np.sqrt(count)
+    )
+    if taken / due > 0.5:
+        return True if abs(taken) > 3 * noise else None
+    return False if abs(due - taken) > 4 * noise else None
+
+
+def _any_neighbour_moved(
+    expected: Expectation, residuals: Floats, due: float, row: int, count: int
+) -> bool | None:
+    noise = expected.scatter.rows * 1.2 / np.sqrt(count)
+    if (np.abs(residuals) > np.maximum(5 * noise, due / 20)).any():
+        return True
+    # The flow would have spread over the few other branches at its bus, and one would have shown it.
+    return False if due / 4 > 6 * max(noise[row], float(np.quantile(noise, 0.75))) else None
