@@ -51,8 +51,8 @@ class Assembler:
     """Collects one grid's readings until every source has passed their window. No I/O, no clock.
 
     A reading is late by the clock of its own source. So the snapshots depend on what each source
-    holds, and not on how the sources were interleaved or on when `take` was called. Only `quiet`
-    and running out of room can change them.
+    holds, and not on how the sources were interleaved or on when `take` was called. Only `quiet`,
+    running out of room, and a source whose time jumps back can change them.
     """
 
     def __init__(
@@ -206,12 +206,19 @@ class Assembler:
         )
         # Unused tags vote too: a partition that carries no others must not hold every window open.
         mark.quiet = False
-        mark.vote(window, reading.slot, 2 * self._wait)
+        if mark.vote(window, reading.slot, 2 * self._wait):
+            self._turn_back(mark.clock)
         if reading.slot >= 0 and late:
             self._counts["late"] += 1
         elif reading.slot >= 0:
             self._counts["bad_quality"] += not reading.good
             self._open += _pack_reading(time, reading.slot, reading.value)
+
+    def _turn_back(self, clock: int) -> None:
+        """Reopen the windows after this one. The learner drops any that it has had before."""
+        self._closed_until = clock
+        for mark in self._sources.values():
+            mark.clock = min(mark.clock, clock)
 
     def _slowest_clock(self) -> int:
         return min((mark.clock for mark in self._sources.values() if not mark.quiet), default=NEVER)

@@ -160,6 +160,19 @@ def test_a_whole_scan_dated_far_ahead_does_not_block_those_after_it():
     assert counts["late"] == 0
 
 
+@pytest.mark.parametrize("sources", [1, 2])
+def test_the_feed_recovers_when_a_clock_that_ran_far_ahead_is_put_right(sources):
+    assembler, snapshots = Assembler(TagSettings(window_seconds=10)), []
+    for seconds in range(0, 600, 10):
+        for k, message in enumerate(scan(seconds + 10**8 * (100 <= seconds < 200), size=20)):
+            assembler.add(message, k % sources)
+        snapshots += drain(assembler)
+    snapshots += finish(assembler, range(sources))
+    whole = [values["injection/0"] for _, values in snapshots if len(values) == 20]
+    assert [seconds for seconds in whole if 240 <= seconds < 600] == list(range(240, 600, 10))
+    assert len({time for time, _ in snapshots}) == len(snapshots)
+
+
 def test_a_silent_partition_holds_windows_open_until_it_is_called_quiet():
     assembler = Assembler()
     assembler.expect([0, 1])
