@@ -5,13 +5,16 @@ from pathlib import Path
 from lsdf_stream.errors import InputError
 from lsdf_stream.formats.ac_case import AcCase
 from lsdf_stream.formats.matpower import parse_matpower
+from lsdf_stream.formats.options import DecimalMark
 from lsdf_stream.formats.text import read_text
 from lsdf_stream.model.network import Network
 
 CASE_SUFFIXES = (".json", ".m")
 
 
-def read_network(path: str | Path, encoding: str | None = None, decimal: str | None = None) -> Network:
+def read_network(
+    path: str | Path, encoding: str | None = None, decimal: DecimalMark | None = None
+) -> Network:
     """A pandapower `.json` file, a MATPOWER `.m` case, or else a branch table."""
     path = Path(path)
     if path.suffix.lower() in CASE_SUFFIXES:

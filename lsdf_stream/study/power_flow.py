@@ -78,12 +78,15 @@ class PowerFlow:
         self._free[self._node[self._slacks]] = False
         admittance = (self._leaving @ self._end_admittance + shunts).tocsr()
         self._equations = Equations(admittance, self._free, self._free & np.isnan(magnitude))
-        self._magnitude, self._closed = np.nan_to_num(magnitude, nan=1.0), closed
+        # From 1 pu, Newton's method fails on grids that are run well above it.
+        usual = case.setpoint[held].mean() if held.any() else 1.0
+        self._magnitude, self._closed = np.nan_to_num(magnitude, nan=usual), closed
 
     def solve(self, schedule: Complexes) -> Solution:
         """Solve schedules (points x buses): generation minus load, MW + j Mvar, without shunts."""
         power = self._gather @ schedule.T / BASE_MVA
-        start = self._magnitude * np.exp(1j * self._dc_angles(power.real.mean(axis=1)))
+        typical = power.real.mean(axis=1) - self._gather @ self._case.shunt.real / BASE_MVA
+        start = self._magnitude * np.exp(1j * self._dc_angles(typical))
         voltage = self._equations.solve(power, start[:, None], np.abs(schedule.real).sum(axis=1))
         flows = BASE_MVA * (voltage[self._ends.ravel()] * (self._end_admittance @ voltage).conj()).real
         consumed = self._case.shunt.real[:, None] * np.abs(voltage[self._node]) ** 2

@@ -3,10 +3,11 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
 from lsdf_stream.engine.outcome import Event, Score, Status
 from lsdf_stream.model.arrays import Floats
@@ -39,12 +40,9 @@ def write_report(
     """Error over time with events marked, the worst branches, and whatever needs attention."""
     history = np.sort(np.fromiter(map(tuple, scores), dtype=_SCORE_TYPE), order="timestamp")
     notable = [event for event in events if event.kind != "solve"]
-    parts = [
-        *_summary(status, factors),
-        *_errors(history[np.isfinite(history["mean"])], notable),
-        *_branches_and_meters(status),
-        *_events(notable),
-    ]
+    with rc_context({"date.converter": "concise", "timezone": "UTC"}):
+        errors = list(_errors(history[np.isfinite(history["mean"])], notable))
+    parts = [*_summary(status, factors), *errors, *_branches_and_meters(status), *_events(notable)]
     page.write_page(path, f"Replay of {grid}", parts)
 
 
@@ -82,7 +80,7 @@ def _errors(history: np.ndarray, events: Sequence[Event]) -> Iterator[Html]:
         "part of the error." + ("" if len(models) > 1 else " With a network, the DC PTDF is shown too."),
     )
     bins = np.array_split(history, min(len(history), _MOST_POINTS))
-    times = date2num(np.array([part["timestamp"][len(part) // 2] for part in bins]))
+    times = np.array([part["timestamp"][len(part) // 2] for part in bins])
     figure, (upper, lower) = page.panels(2, height=5.2)
     for panel, field, label in ((upper, "mean", "Mean error (MW)"), (lower, "max", "Worst row (MW)")):
         for name, prefix, colour in models:
@@ -93,8 +91,6 @@ def _errors(history: np.ndarray, events: Sequence[Event]) -> Iterator[Html]:
             )
         panel.set(yscale="log", ylabel=label)
     _mark((upper, lower), events)
-    locator = AutoDateLocator()
-    lower.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
     lower.set_xlabel("Time (UTC)")
     figure.legend(*upper.get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False)
     yield page.chart(figure)
@@ -118,16 +114,22 @@ def _pooled(errors: Floats, field: str) -> float:
 
 def _mark(axes: Sequence[Axes], events: Sequence[Event]) -> None:
     for kind, (colour, style) in _MARKS.items():
-        times = date2num(np.array([e.timestamp for e in events if e.kind == kind], dtype="datetime64[us]"))
+        times = np.array([e.timestamp for e in events if e.kind == kind], dtype="datetime64[us]")
         if not len(times):
             continue
         # Marks that would fall on one another are drawn once.
-        slots = np.round((times - times.min()) / (np.ptp(times) or 1) * _MOST_POINTS)
+        ticks = times.astype(np.int64)
+        slots = np.round((ticks - ticks.min()) / (np.ptp(ticks) or 1) * _MOST_POINTS)
         shown = times[np.unique(slots, return_index=True)[1]]
         # A crowd of full lines would hide the curves, and the events that matter.
         height = 1 if len(shown) <= (3 if kind == "suspect_meter" else 30) else 0.06
+        look: dict[str, Any] = {
+            "colors": colour,
+            "linestyles": style,
+            "lw": 1,
+            "label": kind.replace("_", " "),
+        }
         for panel in axes:
-            look = {"colors": colour, "linestyles": style, "lw": 1, "label": kind.replace("_", " ")}
             panel.vlines(shown, 1 - height, 1, transform=panel.get_xaxis_transform(), zorder=1, **look)
 
 

@@ -53,8 +53,8 @@ def other_models(findings: Sequence[Findings]) -> Table:
 
 def transfers(findings: Sequence[Findings]) -> Table:
     rows = [
-        (each.system.name, model, f"{noise:.0%}" if noise else "none", *errors)
+        (each.system.name, model, f"{noise:.0%}" if noise else "none", flow_error, transfer_error)
         for each in findings
-        for model, noise, *errors in each.trials
+        for model, noise, flow_error, transfer_error in each.trials
     ]
     return Table(("System", "Model", "Noise", "Flow error", "Transfer error"), rows)
