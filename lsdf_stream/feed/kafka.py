@@ -97,6 +97,8 @@ class KafkaLog:
     def trying(self, action: str) -> Iterator[None]:
         try:
             yield
+        except errors.MessageSizeTooLargeError as error:
+            raise self.error(action, "a message is larger than the topic's max.message.bytes") from error
         except (errors.KafkaError, OSError) as error:
             raise self.error(action, str(error)) from error
 

@@ -82,9 +82,13 @@ class Dispatcher:
         if name not in shard.grids:
             shard.check_home(name, self._feed)
         shard.budget.admit(name, buses, rows)
-        if name not in shard.grids and (grid := shard.open(GridState(SavedGrid(name=name), {}))):
-            grid.learner.advance_version(self._feed[name].version if name in self._feed else 0)
-        return shard.grids.get(name)
+        return shard.grids.get(name) or self._begin(name)
+
+    def _begin(self, name: str) -> LiveGrid | None:
+        grid = self._shard.open(GridState(SavedGrid(name=name), {}))
+        if grid and name in self._feed:
+            grid.learner.advance_version(self._feed[name].version)
+        return grid
 
     def _learn(self) -> None:
         waiting, self._waiting = self._waiting, {}
@@ -112,7 +116,7 @@ class Dispatcher:
         if is_before(record, shard.grids[name].start if name in shard.grids else shard.progress.start):
             return
         if name in shard.failed and command.action == "reset":
-            shard.open(GridState(SavedGrid(name=name), {}))
+            self._begin(name)
         answer = None
         if grid := shard.grids.get(name):
             with shard.guarding(grid):

@@ -166,6 +166,9 @@ class Service:
         owners = {part: shard for shard in self._shards.values() for part in shard.progress.positions}
         before = {part: shard.progress.positions[part] for part, shard in owners.items()}
         cursor = connection.cursor(before)
+        if self._config.tags.grid is not None:
+            grid = owners[0].grids.get(self._config.tags.grid)
+            cursor.pause(grid.assembler.ahead() if grid and grid.assembler else set())
         records = cursor.read(_READ_SECONDS)
         after = {part: cursor.position(part) for part in before}
         # Offsets are skipped by transactions and compaction, but also where the log has been cut.
@@ -181,8 +184,6 @@ class Service:
             batches.setdefault(owners[record.partition], []).append(record)
         for shard, batch in batches.items():
             self._dispatcher(connection, shard).take(batch)
-            if (grid := shard.grids.get(self._config.tags.grid or "")) and grid.assembler:
-                cursor.pause(grid.assembler.ahead())
 
     def _dispatcher(self, connection: Connection, shard: Shard) -> Dispatcher:
         return Dispatcher(shard, self._decoder, connection.feed.current)

@@ -93,10 +93,10 @@ class Shard:
         name = state.saved.name
         self.failed.pop(name, None)
         try:
-            grid = self.grids[name] = LiveGrid(self.setup, self.outbox, state)
+            self.grids[name] = LiveGrid(self.setup, self.outbox, state)
         except Exception as error:
             self._fail(state, error)
-        return self.grids.get(name) and grid
+        return self.grids.get(name)
 
     @contextmanager
     def guarding(self, grid: LiveGrid) -> Iterator[None]:

@@ -9,7 +9,7 @@ import pytest
 from kafka import KafkaAdminClient, KafkaProducer, TopicPartition
 
 from lsdf_stream.config import KafkaConfig, load_config
-from lsdf_stream.feed.log import Message, ensure_topic
+from lsdf_stream.feed.log import BrokerError, Message, ensure_topic
 from lsdf_stream.formats.factor_file import read_factors
 from lsdf_stream.formats.messages import encode_json
 from lsdf_stream.formats.tables import write_snapshots
@@ -158,6 +158,12 @@ def test_transactions_and_compression_are_read_and_an_aborted_one_is_not(driver)
         driver.settle()
     assert driver.board.health().notices == ()
     assert_sums_of(saved_learners(driver.config)["north"], stream[:100])
+
+
+def test_a_message_past_the_brokers_limit_is_refused_with_the_setting_to_raise(driver):
+    ids = tuple(f"{k:0100}" for k in range(12_000))
+    with pytest.raises(BrokerError, match=r"max\.message\.bytes"):
+        driver.send(Snapshots(mesh(1).timestamps, ids, np.ones((1, len(ids))), (), np.ones((1, 0))))
 
 
 def test_retention_and_a_topic_recreated_in_mid_run_are_reported(driver):

@@ -414,6 +414,16 @@ def test_a_grid_past_a_limit_is_refused_by_name(tmp_path, limits, reason, key):
     assert list(driver.board.grids()) == ["north"]
 
 
+def test_a_partition_that_was_paused_for_a_silent_one_is_read_again(tmp_path):
+    tags = {"grid": "north", "idle_seconds": 0.1, "max_open_readings": 3000}
+    driver = Driver(tmp_path, tags=tags, kafka={"partitions": 2})
+    stream = replace(mesh(100), switches=())
+    driver.send(stream, form="tags")
+    with driver.running():
+        driver.until(lambda: driver.view() and driver.view().status.learned == 100)
+    assert_sums_of(saved_learners(driver.config)["north"], stream)
+
+
 @pytest.mark.parametrize("crash", [False, True])
 def test_half_built_snapshots_survive_a_restart(tmp_path, crash, caplog):
     tags = {"grid": "north", "idle_seconds": 600}

@@ -6,14 +6,13 @@ import threading
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from lsdf_stream.config import load_config
-from lsdf_stream.feed.log import Message, ensure_topic
+from lsdf_stream.feed.log import BrokerError, Message, ensure_topic
 from lsdf_stream.feed.reader import FeedReader
 from lsdf_stream.feed.wire import MANIFEST, Manifest, decode_entry
 from lsdf_stream.formats.messages import encode_binary, encode_json
@@ -74,7 +73,8 @@ class Sender:
     def run(self):
         rng = random.Random(0)
         while not self.stop.wait(_STEP_SECONDS):
-            retrying(partial(self._send_until_stopped, rng))
+            with suppress(BrokerError):
+                self._send_until_stopped(rng)
 
     def _send_until_stopped(self, rng):
         with self._kafka.connect() as log:
