@@ -5,8 +5,6 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from itertools import groupby
 from math import nan
-from struct import error as struct_error
-from struct import pack
 from typing import NamedTuple, TypeVar
 from zoneinfo import ZoneInfo
 
@@ -177,16 +175,12 @@ class SnapshotDecoder:
     def _pack(self, name: str, section: _Section) -> bytes:
         missing_words = self._conventions.missing_words
         try:
-            packed = pack(f"{len(section)}d", *section.values())
-        except struct_error:
-            values = [nan if value is None else value for value in section.values()]
-            if str in set(map(type, values)):
-                values = [_read(name, *entry, missing_words) for entry in zip(section, values, strict=True)]
-            packed = pack(f"{len(values)}d", *values)
-        if missing_words and (sentinels := missing_numbers(missing_words)):
-            numbers = np.frombuffer(packed)
-            return np.where(np.isin(numbers, list(sentinels)), nan, numbers).tobytes()
-        return packed
+            values = np.fromiter(section.values(), np.float64, len(section))  # None becomes NaN
+        except ValueError:
+            values = np.array([_read(name, *entry, missing_words) for entry in section.items()], np.float64)
+        for number in missing_numbers(missing_words):
+            values[values == number] = nan
+        return values.tobytes()
 
     def _from_binary(self, data: bytes, key: bytes | None) -> Message:
         try:
@@ -295,9 +289,10 @@ def _parse(decode: Callable[[bytes], _Parsed], data: bytes) -> _Parsed:
         raise InputError(f"the message cannot be parsed: {error!s:.200}", reason="malformed") from None
 
 
-def _read(section: str, name: str, value: float | str, missing_words: Sequence[str]) -> float:
-    number = read_value(value, missing_words, status=section == "closed") if isinstance(value, str) else value
-    if number is None:
+def _read(section: str, name: str, value: float | str | None, missing_words: Sequence[str]) -> float | None:
+    if not isinstance(value, str):
+        return value
+    if (number := read_value(value, missing_words, status=section == "closed")) is None:
         cause = f"`{section}` holds {shorten(value)} for {shorten(name)}, which is not a number"
         raise InputError(cause, reason="invalid_field")
     return number

@@ -49,7 +49,8 @@ class TableSource:
         return np.array([not name or self.wants_grid(name) for name in names], dtype=bool)[which]
 
     def note_numbers(self, numbers: NumberColumns) -> None:
-        self.notes.understood["numbers"] = "decimal point" if numbers.mark == "." else "decimal comma"
+        if numbers.mark:
+            self.notes.understood["numbers"] = "decimal point" if numbers.mark == "." else "decimal comma"
         if numbers.words:
             self.notes.understood["missing values"] = tally(numbers.words)
 

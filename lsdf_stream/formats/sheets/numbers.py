@@ -41,6 +41,7 @@ class NumberColumns:
     `columns` rise. `mark` counts only if the first rows show none, since it is given for several files.
 
     Attributes:
+        mark: None until a cell has a point or a comma, since finding it may take a pass over the file.
         words: how often each word stood for a missing value.
     """
 
@@ -55,7 +56,8 @@ class NumberColumns:
         self._columns = np.array(columns, dtype=np.intp)
         self._missing_words = tuple(missing_words or ())
         self._takes_words = missing_words is not None
-        self.mark = self._find_mark(mark)
+        self._given_mark = mark
+        self.mark: DecimalMark | None = None
         self.words: Counter[str] = Counter()
 
     def rows(self, *, parsed: bool = True) -> Iterator[Rows]:
@@ -71,6 +73,8 @@ class NumberColumns:
         cells, values, unread = self._split(rows)
         if wanted is not None:
             unread &= wanted
+        if self.mark is None and cells[unread].matches(r"\d[.,]|[.,]\d").any():
+            self.mark = self._find_mark(self._given_mark)
         unread &= ~self._read_bare(cells, unread, values)
         if unread.any():
             is_status = np.broadcast_to(False if statuses is None else statuses, values.shape)
@@ -109,9 +113,10 @@ class NumberColumns:
     def _read_written(self, cells: Cells, *, status: bool) -> tuple[Floats, Flags]:
         """The values of words and of ornate numbers, and which cells are neither."""
         texts, which = cells.distinct()
-        is_number = re.compile(_NUMBER[self.mark], re.ASCII).match
+        mark = self.mark or "."
+        is_number = re.compile(_NUMBER[mark], re.ASCII).match
         meanings = [
-            float(text.translate(_BARE[self.mark]))
+            float(text.translate(_BARE[mark]))
             if is_number(text)
             else word_value(text, self._missing_words, status=status)
             for text in texts
@@ -151,7 +156,7 @@ class NumberColumns:
     def _refusal(self, rows: Rows, row: int, column: int) -> InputError:
         cell = rows.cells[row : row + 1, column]
         (text,), _ = cell.distinct()
-        if cell.matches(_NUMBER["," if self.mark == "." else "."])[0]:
+        if cell.matches(_NUMBER["." if self.mark == "," else ","])[0]:
             advice = f"does not fit the decimal mark {self.mark!r} of the rows above"
         elif not self._takes_words:
             advice = "is not a number"

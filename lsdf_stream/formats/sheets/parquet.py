@@ -17,7 +17,7 @@ from lsdf_stream.formats.sheets.cells import Cells
 from lsdf_stream.formats.sheets.sheet import Header, Rows
 from lsdf_stream.model.arrays import Floats
 
-_BATCH_CELLS = 1 << 20
+_BATCH_CELLS = 2 << 20
 
 
 class ParquetSheet:
@@ -35,12 +35,13 @@ class ParquetSheet:
     def rows(self, numeric: Collection[int] = ()) -> Iterator[Rows]:
         with self._open() as file:
             before = 0
-            numbers = {column for column, kind in enumerate(file.schema_arrow.types) if _is_number(kind)}
+            numbers = [column for column, kind in enumerate(file.schema_arrow.types) if _is_number(kind)]
+            textless = set(numbers) & set(numeric)
             for batch in file.iter_batches(batch_size=max(_BATCH_CELLS // len(self.header), 64)):
                 place = partial(self._place, before)
                 before += batch.num_rows
                 done = before / file.metadata.num_rows
-                yield Rows(_texts(batch, numbers & set(numeric)), place, done, _numbers(batch, numbers))
+                yield Rows(_texts(batch, textless), place, done, _numbers(batch, numbers))
 
     def _place(self, before: int, row: int) -> str:
         return f"{self._path}, row {before + row + 1}"
@@ -61,11 +62,16 @@ def _is_number(kind: pa.DataType) -> bool:
     return any(test(kind) for test in tests)
 
 
-def _numbers(batch: pa.RecordBatch, columns: Collection[int]) -> Floats:
-    values = np.full((batch.num_columns, batch.num_rows), np.nan)
-    for column in columns:
-        values[column] = batch.column(column).cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-    return values.T
+def _numbers(batch: pa.RecordBatch, columns: list[int]) -> Floats:
+    values = np.full(batch.shape, np.nan)
+    if columns:
+        numbers = batch.select(columns)
+        if set(numbers.schema.types) != {pa.float64()}:
+            numbers = numbers.cast(
+                pa.schema([(name, pa.float64()) for name in numbers.schema.names]), safe=False
+            )
+        values[:, columns] = numbers.to_tensor(null_to_nan=True, row_major=False).to_numpy()
+    return values
 
 
 def _texts(batch: pa.RecordBatch, skipped: Collection[int]) -> Cells:
