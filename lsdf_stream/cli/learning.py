@@ -35,5 +35,5 @@ def announce(factors: "FactorSet", path: Path, warnings: Iterable[str] = ()) -> 
         typer.echo(f"lsdf-stream: warning: {doubt}", err=True)
     typer.echo(
         f"Wrote {path}: {len(factors.rows):,} rows x {len(factors.buses):,} buses, {factors.method}, "
-        f"from {factors.snapshots:,} snapshots of rank {factors.rank:,}."
+        f"from {factors.snapshots:,} snapshots."
     )

@@ -7,8 +7,10 @@ import numpy as np
 from lsdf_stream.engine import drift
 from lsdf_stream.engine.expectation import Expectation, Scatter, measure_scatter
 from lsdf_stream.engine.grid import Grid
+from lsdf_stream.engine.layout import in_natural_order
 from lsdf_stream.engine.topology import BLOCK, OPENING, Topology
-from lsdf_stream.model.arrays import Floats
+from lsdf_stream.errors import name_some
+from lsdf_stream.model.arrays import Flags, Floats
 from lsdf_stream.model.linear import Linear
 from lsdf_stream.model.reactances import wrong_reactances
 from lsdf_stream.model.ridge import Prior, RidgeFit, solve_ridge
@@ -62,11 +64,10 @@ def unseen_error(grid: Grid, topology: Topology) -> float:
     return _UNSEEN_WITH_NETWORK if grid.described(topology) else _UNSEEN_WITHOUT
 
 
-def refit(grid: Grid, topology: Topology, scatter: Scatter | None = None) -> None:
+def refit(grid: Grid, topology: Topology, scatter: Scatter) -> None:
     sums = topology.flush(grid.settings.forgetting)
     if topology.heritage and topology.count >= _outgrown_at(grid, topology):
         topology.heritage = None
-    scatter = scatter or _recent_scatter(topology)
     if topology.count >= 2 * OPENING:
         _check_reactances(grid, topology)
     expect(grid, topology, sums, fit_ridge(grid, topology, sums, scatter.noise), scatter)
@@ -91,24 +92,34 @@ def _check_reactances(grid: Grid, topology: Topology) -> None:
 
 def tune(grid: Grid, topology: Topology) -> None:
     """Follow the recent errors with the tolerances, and refit when that is due."""
-    topology.drift.retune(floor=1e-5 * topology.screen.typical)
+    scatter = _recent_scatter(topology)
+    topology.drift.retune(1e-5 * topology.screen.typical, scatter.rows)
     if topology.count >= topology.next_fit:
-        refit(grid, topology)
+        refit(grid, topology, scatter)
     else:
-        topology.expected = replace(topology.screen, scatter=_recent_scatter(topology))
+        topology.expected = replace(topology.screen, scatter=scatter)
         topology.next_tuning = min(topology.next_fit, topology.count + BLOCK // 2)
 
 
-def follow_drift(grid: Grid, topology: Topology) -> None:
-    """Refit. Forget only if the past keeps the fit from following, as after a tap step."""
-    usual, error = topology.drift.usual or 0.0, float(topology.drift.errors.last(drift.RUN).mean())
+def follow_drift(grid: Grid, topology: Topology) -> bool:
+    """If the errors have drifted: refit, and forget only if the past keeps the fit from following."""
+    watch, everywhere = topology.drift, topology.drift.run >= drift.RUN
+    count = drift.RUN if everywhere else drift.ROW_RUN
+
+    def drifting(residuals: Floats) -> Flags:
+        return watch.drifting_rows(residuals, grid.settings.drift_ratio, 2e-3 * topology.screen.size)
+
+    due = everywhere or topology.count >= topology.next_tuning
+    if not due or not ((rows := drifting(topology.residuals.last(count))).any() or everywhere):
+        return False
+    usual, error = watch.usual or 0.0, float(watch.errors.last(count).mean())
     scatter = topology.screen.scatter
     refit(grid, topology, scatter)
-    left = topology.flows.last(drift.RUN) - topology.screen.model(topology.injections.last(drift.RUN))
+    left = topology.flows.last(count) - topology.screen.model(topology.injections.last(count))
     bias = left.mean(axis=0)
     # More noise is no reason to forget: only an error that keeps its direction is.
-    forgot = bool(np.abs(left).mean() > 2 * usual and bias @ bias > 0.5 * np.sum(left**2) / drift.RUN)
-    if forgot:
+    forgot = bool(np.abs(left).mean() > 2 * usual and bias @ bias > 0.5 * np.sum(left**2) / count)
+    if forgot := forgot or bool(drifting(2 * left)[rows].any()):
         sums = topology.sums
         sums.scale(min(1.0, max(32, sums.buses) / sums.weight))
         # The old slopes are still the best guess. Moving the past by the step keeps them.
@@ -116,9 +127,19 @@ def follow_drift(grid: Grid, topology: Topology) -> None:
         refit(grid, topology, scatter)
     topology.next_fit = topology.next_tuning = topology.count + 4 * drift.RUN
     topology.drift = drift.DriftWatch()
+    branches = in_natural_order(topology.layout.branches_of(rows))
+    what = f"The mean error rose to {error:.3g} MW from at most {usual:.3g}"
+    what = what if everywhere else f"The flow on {name_some(branches)} has moved away from the factors"
     consequence = "older snapshots now count for less" if forgot else "nothing had to be forgotten"
-    message = f"The mean error rose to {error:.3g} MW from at most {usual:.3g}; {consequence}."
-    grid.report("drift", message, error_mw=error, usual_mw=usual, forgot=forgot)
+    grid.report(
+        "drift",
+        f"{what}; {consequence}.",
+        error_mw=error,
+        usual_mw=usual,
+        forgot=forgot,
+        branches=list(branches[:20]),
+    )
+    return True
 
 
 def _recent_scatter(topology: Topology) -> Scatter:

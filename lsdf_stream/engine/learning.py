@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lsdf_stream.engine import drift, fitting, opening, publishing
+from lsdf_stream.engine import fitting, opening, publishing
 from lsdf_stream.engine.grid import Grid
 from lsdf_stream.engine.repair import Repair
 from lsdf_stream.engine.scoring import as_scores, summarise
@@ -46,8 +46,7 @@ def learn(
     state.refused = 0
     _reach(grid, times)
 
-    if topology.drift.run >= drift.RUN:
-        fitting.follow_drift(grid, topology)
+    if fitting.follow_drift(grid, topology):
         publishing.solve(grid, "drift")
         return len(times)
     if topology.count >= topology.next_tuning:

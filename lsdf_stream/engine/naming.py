@@ -100,6 +100,22 @@ def name_change(grid: Grid, topology: Topology, readings: Floats, seen: Sequence
     return _unmetered_trip(physics, ~gone & ~unmeasured, residuals, injections, expected.tolerance)
 
 
+def stepped_branch(grid: Grid, topology: Topology, seen: Sequence[Repair]) -> str | None:
+    """The branch on which a tap step alone would explain a lasting change: it drives one loop flow."""
+    if (physics := grid.described(topology)) is None:
+        return None
+    dc = physics.dc
+    residuals = np.median([fixed.residuals for fixed in seen], axis=0)
+    misses = np.nan_to_num(physics.measured_midpoints(residuals, 0.0)) * dc.closed
+    metered = np.isin(np.arange(len(misses)), physics.branch)
+    for branch in np.argsort(-(misses**2) / np.abs(dc.susceptance + ~dc.closed))[:4].tolist():
+        if (shares := outage_shares(dc, branch)) is not None:
+            left = (misses + shares * misses[branch]) * metered
+            if left @ left < 0.05 * (misses @ misses):
+                return dc.branch_ids[branch]
+    return None
+
+
 def _unmetered_trip(
     physics: Physics, witnesses: Flags, residuals: Floats, injections: Floats, tolerance: Floats
 ) -> Switching:

@@ -9,11 +9,11 @@ from lsdf_stream.engine.carry_over import steadied
 from lsdf_stream.engine.fitting import fit_ridge
 from lsdf_stream.engine.grid import Grid, as_time
 from lsdf_stream.engine.inspection import ENOUGH
-from lsdf_stream.engine.topology import OPENING, Heritage, Solution, Topology
+from lsdf_stream.engine.topology import OPENING, Solution, Topology
 from lsdf_stream.model.factors import FactorSet, Quality
 from lsdf_stream.model.linear import Linear
 from lsdf_stream.model.plain import solve_plain
-from lsdf_stream.model.ridge import Prior, noise_support
+from lsdf_stream.model.ridge import noise_support
 from lsdf_stream.model.rows import INJECTION
 from lsdf_stream.model.snapshots import format_time
 from lsdf_stream.model.sums import Sums
@@ -82,19 +82,16 @@ def factor_set(grid: Grid) -> FactorSet | None:
 
 
 def _solve(grid: Grid, topology: Topology) -> Solution:
-    prior, heritage, count = None, topology.heritage, topology.count
-    if topology.opening is None:
-        sums, noise = topology.flush(grid.settings.forgetting), topology.screen.scatter.noise
-    else:
-        found = opening.audit(grid, topology)
-        sums, noise = found.sums(grid.settings.forgetting), found.expected.scatter.noise
-        prior, heritage, count = found.prior, found.heritage, len(found.kept)
+    found = None if topology.opening is None else opening.audit(grid, topology)
+    forgetting, count = grid.settings.forgetting, len(found.kept) if found else topology.count
+    sums = found.sums(forgetting) if found else topology.flush(forgetting)
+    noise = (found.expected if found else topology.screen).scatter.noise
     support: Support | None
     if grid.method == "plain" and not topology.heritage:
         plain = solve_plain(sums)
         model, rank, support = Linear(plain.factors, plain.offset), plain.rank, noise_support(sums, noise)
     else:
-        model, support = _toward_prior(grid, topology, sums, noise, prior, heritage)
+        model, support = _toward_prior(grid, topology, sums, noise, found)
         rank = round(support.directions) if support else 0
     if topology.dead:
         model = _dead_rows_at_zero(topology, model)
@@ -107,8 +104,9 @@ def _solve(grid: Grid, topology: Topology) -> Solution:
 
 
 def _toward_prior(
-    grid: Grid, topology: Topology, sums: Sums, noise: float, prior: Prior | None, heritage: Heritage | None
+    grid: Grid, topology: Topology, sums: Sums, noise: float, found: opening.Audit | None
 ) -> tuple[Linear, Support | None]:
+    prior, heritage = (found.prior, found.heritage) if found else (None, topology.heritage)
     model: Linear
     if prior and not heritage and sums.weight < ENOUGH:
         # Too few to measure the noise by, so they only set the offset.
@@ -122,7 +120,8 @@ def _toward_prior(
         model = steadied(heritage, model, sums)
     if grid.method == "plain" and (known := topology.screen.support):
         # Plain factors have no offset. The steadiest mix of injections stands in for a constant.
-        constant = np.outer(model.offset, known.steadiest_mix(sums.mean_injection))
+        recent = found.injections if found else topology.injections.last(_TRIAL)
+        constant = np.outer(model.offset, known.steadiest_mix(recent))
         model = Linear(model.factors + constant, np.zeros_like(model.offset))
     return model, support
 

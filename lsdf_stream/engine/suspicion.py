@@ -6,7 +6,13 @@ import numpy as np
 
 from lsdf_stream.engine import learning
 from lsdf_stream.engine.grid import Grid, Sample
-from lsdf_stream.engine.naming import dead_meters, is_lasting_change, name_change, without_bystanders
+from lsdf_stream.engine.naming import (
+    dead_meters,
+    is_lasting_change,
+    name_change,
+    stepped_branch,
+    without_bystanders,
+)
 from lsdf_stream.engine.repair import Repair, fill, repair
 from lsdf_stream.engine.switching import Switching, read_switching
 from lsdf_stream.engine.topology import Identity, Topology
@@ -152,6 +158,12 @@ def _enter_unnamed(grid: Grid, topology: Topology, seen: tuple[Repair, ...]) -> 
             topology.identity, open_branches=topology.identity.open_branches | switching.closed
         )
         _enter(grid, switching, len(state.held))
+    elif branch := stepped_branch(grid, topology, seen):
+        message = (
+            f"The flow on {branch!r} has stepped, as after a tap change; older snapshots now count for less."
+        )
+        grid.report("drift", message, time=state.held[0].time, forgot=True, branches=[branch])
+        _move(grid, topology.identity, topology.dead, len(state.held))
     else:
         state.variants += 1
         _move(grid, replace(topology.identity, variant=state.variants), topology.dead, len(state.held))
@@ -198,8 +210,9 @@ def enter_with(
     change_topology(grid, identity, dead, source, samples[0].time)
     assert state.current
     if state.current.expected is None:
+        reason = "drift" if identity == old.identity else "topology_change"
         usable = [state.meters.without_known_faults(state.layout, sample.readings) for sample in samples]
-        learning.begin(grid, [sample.time for sample in samples], usable, "topology_change")
+        learning.begin(grid, [sample.time for sample in samples], usable, reason)
         return
     # The restored factors score these snapshots themselves.
     del grid.outcome.scores[first_scores:]

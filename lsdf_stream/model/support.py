@@ -46,10 +46,14 @@ class Support:
         # Learned snapshots have a squared length of `directions` on average, with a chi-square's tail.
         return float(np.sqrt(self.weight * (whitened @ whitened) / (4 * self.directions + 20)))
 
-    def steadiest_mix(self, injections: Floats) -> Floats:
-        """Weights on the buses that give 1 for these injections, and have varied least."""
-        mix = (self._whitened(injections) @ self.whitener).astype(float)
-        return mix / (float(mix @ injections) or 1.0)
+    def steadiest_mix(self, recent: Floats) -> Floats:
+        """Weights on the buses that give 1 for the recent injections, and vary least in them and in the past."""
+        mean = recent.mean(axis=0)
+        swings = self._whitened((recent - mean).T).astype(float) * np.sqrt(self.weight)
+        target = self._whitened(mean).astype(float)
+        target -= swings @ np.linalg.solve(swings.T @ swings + np.eye(len(recent)), swings.T @ target)
+        mix = (target.astype(np.float32) @ self.whitener).astype(float)
+        return mix / (float(mix @ mean) or 1.0)
 
     def padded(self, buses: int) -> "Support":
         """The same, with buses added about which nothing is known."""
