@@ -51,6 +51,7 @@ class LiveGrid:
         self._solve_times = SolveTimes()
         self._solved_at = time.monotonic()
         self._publish_after = 0.0
+        self._backlog = 0
         self._outdated = False
         self._status: Status | None = None
         self._factors: FactorSet | None = None
@@ -70,16 +71,22 @@ class LiveGrid:
     def learn(self, blocks: Iterable[Snapshots], *, behind: bool) -> None:
         for block in blocks:
             learned = self.status.learned
-            self._note(self.learner.learn(block, behind=behind))
+            # Solves inside a large block would be superseded before they could be published.
+            hurried = behind or len(block) > self._solving.every_snapshots
+            self._backlog += len(block) if hurried else 0
+            self._note(self.learner.learn(block, behind=hurried))
             self.standing.rooted = True
             if self.status.learned > learned:
                 self.standing.snapshot_at = time.time()
 
     def solve_if_due(self, *, behind: bool) -> bool:
-        """By time, also when the stream is idle; and by count, where a backlog has put that off."""
-        if self.status.unsolved >= self._solving.every_snapshots and not behind:
-            return self._solve("count")
-        if self.status.unsolved and time.monotonic() - self._solved_at >= self._solving.every_seconds:
+        """By time, also when the stream is idle; and by count, at the end of a backlog."""
+        unsolved = self.status.unsolved
+        if not behind:
+            backlog, self._backlog = self._backlog, 0
+            if unsolved and max(unsolved, backlog) >= self._solving.every_snapshots:
+                return self._solve("count")
+        if unsolved and time.monotonic() - self._solved_at >= self._solving.every_seconds:
             return self._solve("time")
         return False
 

@@ -32,7 +32,8 @@ class Outbox:
     def tell(self, event: Event) -> None:
         if self.muted:
             return
-        _log.info("%s", event.message, extra={"grid": event.grid, "kind": event.kind})
+        action = f"Command {event.details['action']}: " if event.kind == "command" else ""
+        _log.info("%s%s", action, event.message, extra={"grid": event.grid, "kind": event.kind})
         value = msgspec.json.encode(event.as_json())
         if len(value) > PART_BYTES:
             short = Event(event.kind, event.grid, event.timestamp, event.message[:_CAUSE_CHARACTERS])

@@ -106,7 +106,7 @@ def test_a_backlog_is_not_solved_and_published_at_every_hundred(driver):
     driver.send(mesh(7000), form="binary")
     with driver.running():
         driver.settle()
-    assert driver.newest().factors.snapshots > 6900
+    assert driver.newest().factors.snapshots == 7000
     assert driver.newest().sequence <= 4
     assert len(driver.events("solve")) < 35
 
@@ -126,6 +126,17 @@ def test_a_topology_change_with_nothing_to_carry_over_withdraws_the_factors(tmp_
     assert driver.newest().version > before.version
     assert_predicts(driver.newest().factors, stream[300:])
     assert [event["opened"] for event in driver.events("topology_change")] == [["L0"]]
+
+
+def test_a_late_snapshot_and_one_from_the_far_future_disturb_nothing(driver):
+    stream = mesh(400, open_from=150)
+    future = replace(stream[399:], timestamps=[np.datetime64("2099-01-01")])
+    for piece in (stream[:149], stream[150:300], stream[149:150], future, stream[300:399]):
+        driver.send(piece)
+    with driver.running():
+        driver.settle()
+    assert len(driver.events("topology_change")) == 1
+    assert_sums_of(saved_learners(driver.config)["north"], stream[150:])
 
 
 def test_only_monitored_branches_get_rows(tmp_path):
@@ -230,7 +241,7 @@ def test_an_outage_keeps_the_last_factors_piles_nothing_up_and_ends_unaided(driv
         assert driver.view().status.learned == learned
         driver.log.fault = None
         driver.settle()
-    assert driver.newest().factors.snapshots > 5900
+    assert driver.newest().factors.snapshots == 6000
     assert_sums_of(saved_learners(driver.config)["north"], stream)
 
 

@@ -55,7 +55,7 @@ def mesh(count, seed=0, buses=12, open_from=None):
     closed = np.ones((count, len(ends)))
     closed[count if open_from is None else open_from :, 0] = 0
     flows = np.empty_like(closed)
-    for state in np.unique(closed, axis=0):
+    for state in (closed[0], closed[-1]):
         branches, same = (susceptances * state)[:, None] * incidence, (closed == state).all(axis=1)
         flows[same] = injections[same] @ (branches @ np.linalg.pinv(incidence.T @ branches, 1e-10)).T
     names = tuple(f"L{k}" for k in range(len(ends)))
