@@ -9,7 +9,7 @@ import platform
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from benchmarks import speed_engine, speed_replay, speed_service, speed_sums
+from benchmarks import kafka_rate, speed_engine, speed_replay, speed_service, speed_sums
 from benchmarks.speed_common import Figure
 from lsdf_stream.study.page import markdown, show
 
@@ -30,6 +30,7 @@ ROWS = {
     "libraries": Row("Accumulating, against other online regression", speed_sums.libraries),
     "engine": Row("The whole engine between solves", speed_engine.between_solves),
     "faulty": Row("The same with 1% noise, 0.5% blanks and gross errors in 2%", speed_engine.faulty_feed),
+    "kafka": Row("Kafka to learned", kafka_rate.kafka_to_learned),
     "solve": Row("A re-solve", speed_engine.re_solve),
     "trip": Row("A trip to corrected factors on Kafka", speed_service.trip),
     "memory": Row("Peak memory of the service", speed_service.memory),

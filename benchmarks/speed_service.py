@@ -137,6 +137,7 @@ def _service(run: Simulated, grids: list[str], **settings: object) -> Iterator[_
             folder,
             kafka=kafka.model_dump(exclude_defaults=True),
             grids={grid: {"network": "network.csv"} for grid in grids},
+            state_dir=folder / "state",
             **settings,
         )
         with Instance(config) as instance:

@@ -10,6 +10,7 @@ from lsdf_stream.formats.text import read_text
 from lsdf_stream.model.network import Network
 
 CASE_SUFFIXES = (".json", ".m")
+_SAVE_AS = {".mat": "as .m with MATPOWER's savecase", ".p": "with pandapower.to_json"}
 
 
 def read_network(
@@ -19,6 +20,8 @@ def read_network(
     path = Path(path)
     if path.suffix.lower() in CASE_SUFFIXES:
         return read_case(path, encoding).network
+    if advice := _SAVE_AS.get(path.suffix.lower()):
+        raise InputError(f"this form is not read; save the network {advice}", place=str(path))
     from lsdf_stream.formats.branch_table import read_branch_table
 
     return read_branch_table(path, encoding, decimal)

@@ -104,6 +104,12 @@ def test_a_branch_table_is_a_network_too(tmp_path):
         read_case(path)
 
 
+@pytest.mark.parametrize(("name", "advice"), [("case.mat", "savecase"), ("net.p", "to_json")])
+def test_a_binary_case_is_refused_with_the_way_to_convert_it(tmp_path, name, advice):
+    with pytest.raises(InputError, match=advice):
+        read_network(saved(tmp_path, name, "\0"))
+
+
 def test_names_are_ids_only_where_a_whole_table_has_its_own():
     net = grids.ring()
     grids.tapped_transformers(net)
