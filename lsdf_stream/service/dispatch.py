@@ -115,7 +115,7 @@ class Dispatcher:
         self._learn()
         if is_before(record, shard.grids[name].start if name in shard.grids else shard.progress.start):
             return
-        if name in shard.failed and command.action == "reset":
+        if command.action == "reset" and name not in shard.grids and name in {*shard.failed, *self._feed}:
             self._begin(name)
         answer = None
         if grid := shard.grids.get(name):

@@ -135,14 +135,8 @@ class Service:
                 progress.told[part] = max(progress.told.get(part, 0), offset)
         if adopted and not shard.resumed and any(progress.told.values()):
             gone = sum(progress.positions.values())
-            self.board.notice(
-                f"There is no checkpoint in {shard.store.folder}, so partition {shard.home} is rebuilt from "
-                + (
-                    f"the retained log, which lacks the first {gone:,} messages."
-                    if gone
-                    else "the whole log."
-                )
-            )
+            log = f"the retained log, which lacks the first {gone:,} messages" if gone else "the whole log"
+            self.board.notice(f"There is no checkpoint in {shard.store.folder}, so it is rebuilt from {log}.")
 
     def _probe(self, connection: Connection) -> bool:
         """False if the positions have moved, so that what the cursor gave is of no use."""

@@ -183,7 +183,8 @@ class Shard:
                 with self.guarding(grid):
                     view = self._views[name] = grid.view()
                     ids = (view.factors.buses, view.factors.rows) if view.factors else ((), ())
-                    self.budget.hold(name, *ids, view.memory_bytes)
+                    if grid.status.buses:
+                        self.budget.hold(name, *ids, view.memory_bytes)
                     grid.changed = False
         self._views |= {name: grid.view() for name, grid in self.failed.items()}
         lag = sum(self.progress.lag.values())

@@ -383,6 +383,20 @@ def test_an_operator_can_solve_reset_and_warm_start(driver):
     assert len(driver.events("command")) == 4
 
 
+def test_a_reset_withdraws_factors_of_which_no_instance_knows(driver, tmp_path):
+    driver.send(mesh(100))
+    with driver.running():
+        driver.settle()
+    driver.log.delete(TOPIC)
+    driver.settings |= {"state_dir": tmp_path / "empty", "limits": {"max_grids": 1}}
+    with driver.running():
+        command(driver, "reset")
+        driver.send(mesh(100), "south")
+        driver.settle()
+    assert driver.newest().factors is None
+    assert driver.newest("south").factors.snapshots == 100
+
+
 def test_a_command_that_nobody_answers_says_that_it_waits(driver):
     with pytest.raises(LsdfError, match="takes effect when the service reaches it"):
         request(driver.config, driver.log, "north", "solve", 0.1)
