@@ -14,11 +14,11 @@ from lsdf_stream.errors import InputError
 from lsdf_stream.service.board import GridView
 from lsdf_stream.service.sender import send_snapshots
 from lsdf_stream.service.web.server import serve
+from tests.support.kafka_broker import free_port
 from tests.support.web import (
     AWKWARD_NAME,
     board_of,
     eventually,
-    free_port,
     running,
     served,
     simulated,

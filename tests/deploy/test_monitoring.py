@@ -13,7 +13,8 @@ from lsdf_stream.service.memory_log import MemoryLog
 from lsdf_stream.service.sender import send_snapshots
 from lsdf_stream.study.changes import Change
 from lsdf_stream.study.simulation import Scenario, simulate
-from tests.support.web import CASE, ROOT, eventually, free_port, require_tool, running, served
+from tests.support.kafka_broker import free_port
+from tests.support.web import CASE, ROOT, eventually, require_tool, running, served
 
 pytestmark = pytest.mark.prometheus
 

@@ -7,7 +7,8 @@ from playwright.sync_api import expect, sync_playwright
 from lsdf_stream.config import HttpConfig
 from lsdf_stream.service.board import GridView
 from lsdf_stream.service.web.server import serve
-from tests.support.web import AWKWARD_NAME, board_of, free_port, require_tool, served, view, with_status
+from tests.support.kafka_broker import free_port
+from tests.support.web import AWKWARD_NAME, board_of, require_tool, served, view, with_status
 
 pytestmark = pytest.mark.browser
 
@@ -82,10 +83,11 @@ def test_a_lost_service_takes_the_verdict_with_it_until_it_returns(page):
 
 
 def test_a_screen_set_to_one_grid_never_shows_another_in_its_place(page):
-    board = board_of(view("north"), view("south"))
+    board = board_of(view("north"), view("south", factors=None, invalidated="4 opened"))
     with served(board) as http:
         page.goto(f"{http.address}/#grid=south")
         expect(page.locator("#grid-name")).to_contain_text("south")
+        expect(page.locator("#grids strong")).to_have_text(["south", "north"])
         board.remove("south")
         expect(page.get_by_text("This instance has no grid “south”")).to_be_visible()
         expect(page.locator("#headline")).to_be_hidden()

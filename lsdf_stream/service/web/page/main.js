@@ -6,11 +6,12 @@ import { ago, byId, count, figure, html, shortDay, show, utc, words } from "./do
 import { offerFactors } from "./factors.js";
 
 const POLL_MS = 1000;
+// The gravest first, which is also the order in which grids are listed.
 const HEADLINES = {
-  trusted: "The factors can be trusted",
-  caution: "Use the factors with care",
   untrusted: "Do not use the factors",
+  caution: "Use the factors with care",
   warming_up: "Warming up: no usable factors yet",
+  trusted: "The factors can be trusted",
   unknown: "Unknown: the service does not answer",
 };
 const ALARMING = ["topology_change", "suspect_meter", "warning", "reset"];
@@ -53,7 +54,8 @@ function showGrids(grids, chosen) {
       text(HEADLINES[verdict.state]),
       html("small", { class: "quiet" }, verdict.reasons[0] ?? ""),
     );
-  show("grids", ...grids.map(link));
+  const inState = (state) => grids.filter(({ verdict }) => verdict.state === state);
+  show("grids", ...Object.keys(HEADLINES).flatMap(inState).map(link));
 }
 
 function showVerdict({ state, reasons }) {
@@ -173,4 +175,6 @@ byId("sign-in").addEventListener("submit", (event) => {
   poll();
 });
 window.addEventListener("hashchange", poll);
+// Browsers slow down the timers of a hidden tab.
+document.addEventListener("visibilitychange", poll);
 poll();
