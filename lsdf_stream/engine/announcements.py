@@ -103,10 +103,14 @@ def _shown(grid: Grid, old: Topology, layout: Layout, sample: Sample) -> Switchi
         return Switching()
     readings = sample.readings[[layout.meter_position[name] for name in old.layout.meters]]
     fixed, switching = suspicion.look(grid, old, readings)
+    arrived = frozenset(layout.branches) - frozenset(old.layout.branches)
+    if arrived or len(switching.opened) + len(switching.closed) > 1:
+        # One snapshot cannot tell a second trip from a flow pushed into the noise. Later ones will.
+        silent = old.layout.branches_of(readings[len(old.layout.buses) :] == 0)
+        switching = Switching(switching.opened & silent, switching.closed)
     if switching.opened and not switching.closed:
         unmended = suspicion.unmended(grid, old, readings, switching.opened)
         switching = Switching(switching.opened - dead_meters(grid, old, switching.opened, [unmended]))
-    arrived = frozenset(layout.branches) - frozenset(old.layout.branches)
     carrying = arrived & layout.branches_of(np.abs(sample.readings[len(layout.buses) :]) > 0)
     # A new meter on an old branch changes nothing else. A new branch moves flows, or brings a bus.
     built = not fixed.explained or fixed.blamed.any() or len(layout.buses) > len(old.layout.buses)

@@ -1,11 +1,10 @@
-"""Faults that are there from the first snapshot. No later change reveals them, so physics must."""
+"""Whether a feed's signs and ids, and the network given with it, can be right."""
 
 import numpy as np
 
 from lsdf_stream.engine.expectation import typical_flow
 from lsdf_stream.engine.grid import Grid
 from lsdf_stream.engine.layout import Layout, in_natural_order
-from lsdf_stream.engine.meters import Fault
 from lsdf_stream.errors import name_some
 from lsdf_stream.model.arrays import Flags, Floats
 from lsdf_stream.model.outages import outage_shares
@@ -22,11 +21,10 @@ def inspect_feed(grid: Grid, layout: Layout, dead: frozenset[str], table: Floats
     doubt = "The feed seems to count load as positive: injections must be generation minus load."
     grid.warn("sign", doubt if _counts_load_as_positive(layout, physics, table) else None)
     if physics is None:
-        named = name_some(in_natural_order(layout.branches_of(_same_way(layout, np.nan_to_num(flows)))))
+        named = name_some(in_natural_order(layout.branches_of(same_way(layout, np.nan_to_num(flows)))))
         doubt = f"Both ends of branch {named} show power flowing the same way: one meter is reversed."
         grid.warn("reversed", doubt if named else None)
         return
-    grid.warn("ids", _unshared_ids(layout, physics, bool(grid.settings.monitored_branches)))
     known = physics.known_rows & np.isfinite(flows)
     middle = physics.midpoint_flows(injections, 0.0)[physics.branch]
     # Sizes alone, since reversed flow meters are no fault of the network.
@@ -39,35 +37,9 @@ def inspect_feed(grid: Grid, layout: Layout, dead: frozenset[str], table: Floats
     grid.warn("network", None if fits else doubt)
 
 
-def find_faults(layout: Layout, physics: Physics | None, table: Floats) -> dict[int, Fault]:
-    """Frozen and reversed meters, by position in a complete table of snapshots x meters."""
-    buses = len(layout.buses)
-    injections, flows = table[:, :buses], table[:, buses:]
-    level = np.median(flows, axis=0)
-    typical = typical_flow(np.abs(level))
-    # What each meter should read, going by the others.
-    implied = np.where(layout.paired, -flows[:, layout.other_end], np.nan)
-    witness = np.full_like(table, np.nan)
-    same_way, through = _same_way(layout, level), np.zeros(buses)
-    if physics:
-        through = np.nan_to_num(physics.implied_injections(np.abs(level)[None])[0])
-        modelled = physics.dc_flows(physics.balanced(injections))
-        implied = np.where(physics.known_rows & (same_way | ~layout.paired), modelled, implied)
-        witness[:, :buses] = physics.implied_injections(flows)
-    else:
-        implied[:, same_way] = np.nan
-    witness[:, buses:] = implied
-
-    middle, size = np.median(witness, axis=0), np.abs(np.median(table, axis=0))
-    mirrored = (np.median(np.abs(table + witness), axis=0) < 0.15 * size) & (size > 0.2 * typical)
-    # A steady injection is common, and the sum of the flows round it is noisy.
-    least_movement = 0.02 * (size + typical + np.r_[size[:buses] + typical + through, 0 * level])
-    frozen = (np.ptp(table, axis=0) == 0) & (np.median(np.abs(witness - middle), axis=0) > least_movement)
-    if physics and (frozen | mirrored)[buses:].any():
-        beside = physics.buses_beside((frozen | mirrored)[buses:])
-        frozen[:buses] &= ~beside
-        mirrored[:buses] &= ~beside
-    return {**_named(frozen, "frozen"), **_named(mirrored, "reversed")}
+def compare_ids(grid: Grid, layout: Layout, dead: frozenset[str]) -> None:
+    if physics := grid.baseline(layout, dead):
+        grid.warn("ids", _unshared_ids(layout, physics, bool(grid.settings.monitored_branches)))
 
 
 def unreported_outages(physics: Physics, silent: Flags, injections: Floats, flows: Floats) -> frozenset[str]:
@@ -86,13 +58,10 @@ def unreported_outages(physics: Physics, silent: Flags, injections: Floats, flow
     return frozenset(out)
 
 
-def _same_way(layout: Layout, flows: Floats) -> Flags:
+def same_way(layout: Layout, flows: Floats) -> Flags:
+    """Rows of branches whose two ends both show power flowing in, or both out."""
     alike = np.abs(flows - flows[layout.other_end]) < 0.2 * np.abs(flows)
     return np.asarray(layout.paired & alike & (np.abs(flows) > 0.2 * typical_flow(np.abs(flows))))
-
-
-def _named(meters: Flags, fault: Fault) -> dict[int, Fault]:
-    return dict.fromkeys(np.flatnonzero(meters).tolist(), fault)
 
 
 def _counts_load_as_positive(layout: Layout, physics: Physics | None, table: Floats) -> bool:

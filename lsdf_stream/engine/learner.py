@@ -108,6 +108,7 @@ class Learner:
     def status(self) -> Status:
         grid, state, topology = self._grid, self._grid.state, self._grid.state.current
         newest = None if state.newest is None else as_time(state.newest)
+        retired = topology.solution.retired if topology and topology.solution else ()
         return Status(
             grid=grid.name,
             method=grid.method,
@@ -127,7 +128,11 @@ class Learner:
             last_timestamp=newest,
             recent=topology.scoreboard.recent(newest) if topology and newest is not None else None,
             worst_branches=topology.scoreboard.worst_branches(topology.layout) if topology else (),
-            suspect_meters=state.meters.faults(state.learned),
+            suspect_meters={
+                name: fault
+                for name, fault in state.meters.faults(state.learned).items()
+                if name not in retired
+            },
             warnings=tuple(state.warnings.values()),
         )
 

@@ -13,6 +13,18 @@ from lsdf_stream.model.arrays import Flags, Floats
 from lsdf_stream.model.outages import outage_shares
 from lsdf_stream.model.physics import Physics
 
+_LEAST_CHANGE = 0.05  # of a row's size: anything smaller that names no branch is drift
+
+
+def is_side_effect(topology: Topology, shown: Switching, readings: Floats, seen: Sequence[Repair]) -> bool:
+    """Whether flows that fell into the noise are too small to have caused what the other rows show."""
+    layout, rows = topology.layout, topology.layout.rows_of(shown.opened)
+    if shown.closed or not np.nan_to_num(readings[:, len(layout.buses) :][:, rows]).any():
+        return False
+    lost = np.abs(np.median([fixed.predicted[rows] for fixed in seen], axis=0)) / (1 + layout.paired[rows])
+    moved = np.abs(np.median([fixed.residuals for fixed in seen], axis=0))
+    return bool((moved > 1.5 * lost.sum() + topology.screen.tolerance)[~rows].any())
+
 
 def without_bystanders(
     grid: Grid, topology: Topology, shown: Switching, readings: Floats, seen: Sequence[Repair]
@@ -76,9 +88,17 @@ def dead_meters(
 
 def is_lasting_change(expected: Expectation, seen: Sequence[Repair], balanced: bool) -> bool:
     """Whether snapshots that fit no meter fault are all off in the same way, and physically possible."""
-    marks = np.array([fixed.residuals / expected.tolerance for fixed in seen])
+    marks = np.array(
+        [_above_noise(fixed.residuals, expected.scatter.rows) / expected.tolerance for fixed in seen]
+    )
+    if not (np.abs(np.median(marks, axis=0)) * expected.tolerance > _LEAST_CHANGE * expected.size).any():
+        return False
     marks /= np.linalg.norm(marks, axis=1, keepdims=True) + 1e-12
     return balanced and bool((np.abs(marks @ marks.T) > 0.7).all())
+
+
+def _above_noise(values: Floats, noise: Floats) -> Floats:
+    return np.asarray(np.sign(values) * np.maximum(np.abs(values) - 2 * noise, 0))
 
 
 def name_change(grid: Grid, topology: Topology, readings: Floats, seen: Sequence[Repair]) -> Switching:
@@ -107,10 +127,15 @@ def stepped_branch(grid: Grid, topology: Topology, seen: Sequence[Repair]) -> st
     dc = physics.dc
     residuals = np.median([fixed.residuals for fixed in seen], axis=0)
     misses = np.nan_to_num(physics.measured_midpoints(residuals, 0.0)) * dc.closed
+    noise = np.zeros(len(misses))
+    noise[physics.branch] = topology.screen.scatter.rows / np.sqrt(len(seen))
     metered = np.isin(np.arange(len(misses)), physics.branch)
     for branch in np.argsort(-(misses**2) / np.abs(dc.susceptance + ~dc.closed))[:4].tolist():
         if (shares := outage_shares(dc, branch)) is not None:
-            left = (misses + shares * misses[branch]) * metered
+            left = (
+                _above_noise(misses + shares * misses[branch], noise + np.abs(shares) * noise[branch])
+                * metered
+            )
             if left @ left < 0.05 * (misses @ misses):
                 return dc.branch_ids[branch]
     return None

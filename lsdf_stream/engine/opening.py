@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lsdf_stream.engine.birth_faults import find_faults
 from lsdf_stream.engine.carry_over import with_measured_shares
 from lsdf_stream.engine.expectation import Expectation, Scatter, typical_flow
 from lsdf_stream.engine.fitting import choose_prior, expect, fit_ridge, unseen_error
 from lsdf_stream.engine.grid import Grid
-from lsdf_stream.engine.inspection import ENOUGH, find_faults, inspect_feed, unreported_outages
+from lsdf_stream.engine.inspection import ENOUGH, compare_ids, inspect_feed, unreported_outages
 from lsdf_stream.engine.layout import Layout
 from lsdf_stream.engine.meters import Fault
 from lsdf_stream.engine.repair import Repair, fill, repair
@@ -60,8 +61,8 @@ def audit(grid: Grid, topology: Topology) -> Audit:
     faults: dict[int, Fault] = {}
     if judging and not topology.heritage:
         filled = np.where(np.isnan(table), _median(table), table)
-        faults = find_faults(layout, grid.physics(layout, topology.dead), filled)
-        table[:, list(faults)] = np.nan
+        faults, mended = find_faults(layout, grid.physics(layout, topology.dead), filled)
+        table = np.where(np.isnan(table), np.nan, mended)
     typical = _median(table)
     flows_seen = np.where(np.isnan(table[:, buses:]).all(axis=0), np.nan, typical[buses:])
     prior, offset = choose_prior(grid, topology, typical[:buses], flows_seen)
@@ -158,6 +159,7 @@ def meet_new_network(grid: Grid) -> None:
         topology.unsolved = max(topology.unsolved, 1)
     if (current := state.current) and current.expected:
         centre = current.expected.centre
+        compare_ids(grid, current.layout, current.dead)
         inspect_feed(grid, current.layout, current.dead, np.r_[centre, current.expected.model(centre)][None])
         grid.report_warnings()
 
@@ -182,11 +184,12 @@ def _survey(grid: Grid, topology: Topology) -> None:
         topology.dead = dead
     noise = topology.heritage.row_scatter if topology.heritage else 2 * level
     topology.wake_level = np.where(level == 0, 1e-6 * usual, np.where(layout.paired, 2.5, 5) * noise)
+    compare_ids(grid, layout, topology.dead)
     if grid.state.changed_at is None or not topology.heritage:
         filling = np.r_[injections, np.where(measured, flows, np.nan)]
         inspect_feed(grid, layout, topology.dead, np.where(np.isnan(table), filling, table))
-        if len(table) >= ENOUGH:
-            grid.report_warnings()
+    if len(table) >= ENOUGH:
+        grid.report_warnings()
 
 
 def _median_expectation(layout: Layout, model: Linear, injections: Floats, flows: Floats) -> Expectation:

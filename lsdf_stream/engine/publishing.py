@@ -9,7 +9,10 @@ from lsdf_stream.engine.carry_over import steadied
 from lsdf_stream.engine.fitting import fit_ridge
 from lsdf_stream.engine.grid import Grid, as_time
 from lsdf_stream.engine.inspection import ENOUGH
+from lsdf_stream.engine.layout import in_natural_order
+from lsdf_stream.engine.meters import DEAD_AFTER
 from lsdf_stream.engine.topology import OPENING, Solution, Topology
+from lsdf_stream.errors import name_some
 from lsdf_stream.model.factors import FactorSet, Quality
 from lsdf_stream.model.linear import Linear
 from lsdf_stream.model.plain import solve_plain
@@ -35,6 +38,11 @@ def solve(grid: Grid, reason: str) -> None:
     state.solves[reason] = state.solves.get(reason, 0) + 1
     topology.unsolved = 0
     if accepted:
+        if retired := solution.retired.difference(topology.solution.retired if topology.solution else ()):
+            names = in_natural_order(retired)
+            grid.report(
+                "layout_change", f"Retired from the factors: {name_some(names)}.", retired=list(names)
+            )
         topology.solution = solution
         republish(grid)
         message = f"Version {state.version} is out: {solution.quality}, from {solution.snapshots} snapshots."
@@ -152,12 +160,16 @@ def _is_worse(topology: Topology, model: Linear) -> bool:
 
 
 def _retired(grid: Grid, topology: Topology, sums: Sums) -> frozenset[str]:
-    """Meters that have left the feed, and whose branch is out or whose bus injects nothing."""
+    """Meters that have left the feed, and whose branch or bus now carries nothing."""
     layout = topology.layout
-    idle = np.r_[sums.injection_rms < 0.01 * topology.screen.typical, topology.dead_rows]
-    return frozenset(
-        layout.meters[meter] for meter in np.flatnonzero(idle & grid.state.meters.long_absent(layout))
-    )
+    gone = grid.state.meters.long_absent(layout)
+    if not gone.any():
+        return frozenset()
+    usual = np.r_[sums.injection_rms, sums.flow_rms]
+    lately = np.sqrt(np.mean(topology.latest_readings(DEAD_AFTER) ** 2, axis=0))
+    idle = lately < np.maximum(0.2 * usual, 0.01 * topology.screen.typical)
+    idle[len(layout.buses) :] |= topology.dead_rows
+    return frozenset(layout.meters[meter] for meter in np.flatnonzero(idle & gone))
 
 
 def _without_retired(factors: FactorSet, retired: frozenset[str]) -> FactorSet:

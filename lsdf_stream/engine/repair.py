@@ -1,6 +1,6 @@
 """Screening one snapshot: fill its gaps, and find the few bad meters that explain its misfit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ class Repair:
 
     Attributes:
         explained: False if it still does not fit, so that the grid itself may have changed.
+        stretched: it fits only with the allowance for drift.
     """
 
     injections: Floats
@@ -25,6 +26,16 @@ class Repair:
     missing: Flags
     blamed: Flags
     explained: bool
+    stretched: bool = False
+
+    @property
+    def sure(self) -> bool:
+        return self.explained and not self.stretched
+
+    @property
+    def doubtful(self) -> bool:
+        """Bad meters and drift at once explain too much: it may as well be a change."""
+        return not self.explained or (self.stretched and bool(self.blamed.any()))
 
     @property
     def residuals(self) -> Floats:
@@ -54,7 +65,7 @@ def repair(
     swing = np.abs(untouched.injections - expected.centre).sum() / (np.abs(expected.centre).sum() + 1e-9)
     curvature = expected.size * (_MILD + 0.3 * min(swing, 1.0) ** 2)
     if search.run(novelty + curvature, blame_buses=False) or search.run(curvature, blame_buses=True):
-        return search.result(explained=True)
+        return replace(search.result(explained=True), stretched=True)
     return untouched
 
 

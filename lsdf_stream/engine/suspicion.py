@@ -9,6 +9,7 @@ from lsdf_stream.engine.grid import Grid, Sample
 from lsdf_stream.engine.naming import (
     dead_meters,
     is_lasting_change,
+    is_side_effect,
     name_change,
     stepped_branch,
     without_bystanders,
@@ -32,7 +33,12 @@ def examine(grid: Grid, sample: Sample, *, late: bool = False, predicted: Floats
         learning.begin(grid, [sample.time], [sample.readings])
         return
     fixed, switching = look(grid, topology, sample.readings, predicted)
-    if fixed.explained and not switching:
+    strained = (
+        not fixed.sure or bool((fixed.blamed & ~state.meters.suspects(topology.layout)).any())
+        if state.held
+        else fixed.doubtful
+    )
+    if not switching and (fixed.explained if late else not strained):
         if state.held and not late:
             release(grid)
             examine(grid, sample)
@@ -75,7 +81,7 @@ def release(grid: Grid) -> None:
         fixed, switching = look(grid, grid.state.current, sample.readings)
         if switching and _credit_to_remembered(grid, sample):
             continue
-        if fixed.explained:
+        if fixed.sure if switching else fixed.explained:
             learning.learn_one(grid, sample.time, sample.readings, fixed)
         elif switching:
             branches = name_some(sorted(switching.opened | switching.closed))
@@ -99,19 +105,21 @@ def decide(grid: Grid) -> None:
         lasting &= later
     # In a cascade the later snapshots show more than the first. They will be looked at again.
     alike = next((count for count, each in enumerate(switchings) if count and each != lasting), len(seen))
-    strange = not switchings[0] and not any(fixed.explained for fixed in seen)
+    readings = np.array([sample.readings for sample in state.held])
+    raw = [unmended(grid, topology, each, lasting.opened) for each in readings]
+    if lasting and is_side_effect(topology, lasting, readings[:alike], raw[:alike]):
+        lasting = Switching()
+    strange = not lasting and all(fixed.doubtful or fixed.blamed.any() or fixed.stretched for fixed in seen)
     if (lasting or strange) and (known := _recognised(grid, topology, lasting)):
         _move(grid, known.identity, known.dead, len(state.held))
     elif lasting:
-        readings = np.array([sample.readings for sample in state.held[:alike]])
-        raw = [unmended(grid, topology, each, lasting.opened) for each in readings]
-        lasting = without_bystanders(grid, topology, lasting, readings, raw)
-        if not lasting.closed and (carrying := dead_meters(grid, topology, lasting.opened, raw)):
+        lasting = without_bystanders(grid, topology, lasting, readings[:alike], raw[:alike])
+        if not lasting.closed and (carrying := dead_meters(grid, topology, lasting.opened, raw[:alike])):
             _convict_and_retry(grid, topology, carrying)
         else:
             _enter(grid, lasting, alike)
-    elif strange and _is_change(grid, topology, seen):
-        _enter_unnamed(grid, topology, seen)
+    elif strange and _is_change(grid, topology, raw):
+        _enter_unnamed(grid, topology, raw)
     else:
         state.held, rest = state.held[:1], state.held[1:]
         refused = state.refused
@@ -137,7 +145,7 @@ def _recognised(grid: Grid, topology: Topology, shown: Switching) -> Topology | 
     return None
 
 
-def _is_change(grid: Grid, topology: Topology, seen: tuple[Repair, ...]) -> bool:
+def _is_change(grid: Grid, topology: Topology, seen: list[Repair]) -> bool:
     layout, expected = topology.layout, topology.screen
     imbalance = np.median([layout.imbalance(fixed.injections, fixed.flows) for fixed in seen])
     losses = np.abs(np.median([layout.pair_sums(fixed.residuals) for fixed in seen], axis=0))
@@ -148,7 +156,7 @@ def _is_change(grid: Grid, topology: Topology, seen: tuple[Repair, ...]) -> bool
     return grid.settings.detect_topology and is_lasting_change(expected, seen, possible)
 
 
-def _enter_unnamed(grid: Grid, topology: Topology, seen: tuple[Repair, ...]) -> None:
+def _enter_unnamed(grid: Grid, topology: Topology, seen: list[Repair]) -> None:
     state = grid.state
     readings = np.array([sample.readings for sample in state.held])
     if switching := name_change(grid, topology, readings, seen):
@@ -260,7 +268,7 @@ def _fits(grid: Grid, topology: Topology, sample: Sample) -> Repair | None:
     if topology.opening is not None and not topology.heritage:
         return None
     fixed, switching = look(grid, topology, sample.readings)
-    return fixed if fixed.explained and not switching else None
+    return fixed if fixed.sure and not switching else None
 
 
 def _credit_to_remembered(grid: Grid, sample: Sample) -> bool:

@@ -48,24 +48,20 @@ class Physics:
         size = np.abs(injections) + 1e-9
         return injections - size * (injections.sum(axis=1) / size.sum(axis=1))[:, None]
 
-    def implied_injections(self, flows: Floats) -> Floats:
-        """What each bus must inject by Kirchhoff's current law. NaN where a flow at it is not measured."""
-        at_node = self._rows_at_nodes
-        degree = abs(self.dc.incidence).T @ self.dc.closed.astype(float)
-        alone = self.placement.sum(axis=1) == 1
-        measured = (at_node @ self.dc.closed[self.branch].astype(float) == degree) & alone
-        return np.where(measured[self.node] & self.known_buses, (at_node @ flows.T).T[:, self.node], np.nan)
+    def implied_injections(self, flows: Floats) -> tuple[Floats, Floats]:
+        """What each bus must inject by Kirchhoff's current law, and the sum of the flows round it.
 
-    def buses_beside(self, rows: Flags) -> Flags:
-        return np.asarray((self._rows_at_nodes @ rows.astype(float) > 0)[self.node] & self.known_buses)
+        NaN where a branch at the bus has no meter, or where another bus shares its node.
+        """
+        middle = np.where(self.dc.closed, self.measured_midpoints(flows, 1.0), 0.0)
+        nodal = self.dc.incidence.T @ middle + self._ends @ (self._resistance * middle**2)
+        alone = (self.placement.sum(axis=1) == 1)[self.node] & self.known_buses
+        return np.where(alone, nodal[self.node], np.nan), 2 * (self._ends @ np.abs(middle))[self.node]
 
-    @property
-    def _rows_at_nodes(self) -> sparse.csr_array:
-        rows = np.flatnonzero(self.known_rows)
-        node = np.where(self.sign > 0, self.dc.from_node[self.branch], self.dc.to_node[self.branch])[rows]
-        return sparse.csr_array(
-            (np.ones(len(rows)), (node, rows)), shape=(self.dc.node_count, len(self.sign))
-        )
+    def neighbours(self, bus: int) -> Flags:
+        dc, node = self.dc, self.node[bus]
+        beside = np.r_[dc.to_node[dc.from_node == node], dc.from_node[dc.to_node == node]]
+        return np.asarray(np.isin(self.node, beside) & (self.node != node))
 
     def midpoint_flows(self, injections: Floats, loss_weight: float) -> Floats:
         """Each branch's flow at its middle, with half of its loss drawn at each end."""
