@@ -107,7 +107,7 @@ def _watch_order(blocks: Iterator[Snapshots], notes: Notes) -> Iterator[Snapshot
         yield block
     if count:
         notes.warn(
-            f"{count:,} rows are no later than the row before, first at {example}; a time counts only once"
+            f"rows no later than the one before: {count:,}, first at {example}; a time counts only once"
         )
 
 

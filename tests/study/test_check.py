@@ -56,6 +56,10 @@ def test_a_gap_is_measured():
     )
 
 
+def test_rows_out_of_order_make_no_gap():
+    assert findings(sound()[np.random.default_rng(0).permutation(200)])["gaps"].text == "none"
+
+
 def test_a_meter_that_is_often_blank_is_named():
     feed = sound()
     feed.injections[:50, 1] = np.nan
@@ -81,7 +85,7 @@ def test_a_dead_meter_is_told_from_a_branch_without_flow():
 
 def test_a_stand_in_for_missing_values_is_named_and_spoils_no_other_finding():
     feed = sound()
-    feed.injections[::20, 2] = -9999
+    feed.injections[::12, 2] = -9999
     assert marked(feed, network=NETWORK) == {
         "wild values": "such as -9999, in 'injection/2'; say --missing if it stands for no value"
     }
@@ -106,14 +110,16 @@ def test_one_reversed_injection_is_named():
 def test_a_reversed_flow_meter_is_named_by_its_other_end_or_by_the_network():
     feed = sound()
     feed.flows[:, 1] *= -1
-    assert "one sign on 'L1';" in marked(feed)["branch ends"]
+    (found,) = marked(feed, network=NETWORK).values()
+    assert "one sign on 'L1';" in found
     (found,) = marked(from_ends(feed), network=NETWORK).values()
     assert found.startswith("the flow runs against from_bus and to_bus on 'L1';")
 
 
 def test_kilowatts_are_pointed_out():
     feed = sound()
-    assert "kW" in marked(replace(feed, injections=feed.injections * 1e3, flows=feed.flows * 1e3))["units"]
+    feed.injections[:, 2] *= 1000
+    assert "'injection/2'; if that is kW" in marked(feed)["units"]
 
 
 def test_an_absent_bus_shows_in_the_balance():

@@ -1,6 +1,6 @@
 """Whether the values add up, and what that says about signs and units."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +19,7 @@ _MOST_LOSS = 0.1  # of the power that is generated
 _MOST_MISMATCH = 0.05  # of the power that passes through a bus
 _LARGEST_MW = 20_000
 _WILD = 5
+_STAND_INS = (9999, 99999, 999999, 32767, 32768, 65535)
 _FIX = "a tag map can turn signs"
 
 
@@ -32,15 +33,18 @@ def balance(sample: Snapshots, network: Network | None) -> Iterator[Finding]:
     rows, flows = measured(sample.rows, sample.flows)
     if not buses or not rows:
         return
-    if (largest := np.nanmedian(np.abs(flows), axis=0).max()) > _LARGEST_MW:
-        yield Finding(
-            "units", f"a flow is usually {largest:,.0f} MW; if that is kW, a tag map can convert it", True
-        )
+    usual = np.nanmedian(np.abs(np.hstack([injections, flows])), axis=0)
+    if len(huge := np.flatnonzero(usual > _LARGEST_MW)):
+        names = column_names(buses, rows, ())
+        text = f"usually above {_LARGEST_MW:,} MW: {name_some(names[k] for k in huge)}"
+        yield Finding("units", f"{text}; if that is kW, a tag map can convert it", True)
     totals = _Totals(injections)
     yield totals.finding()
-    ends = _branch_ends(rows, flows)
-    if ends:
-        yield ends
+    if (other_ends(rows) >= 0).any():
+        alike = _ends_with_one_sign(rows, flows)
+        yield _branch_ends(alike)
+        # Which of their two ends is wrong is not known, so they would only mislead what follows.
+        flows = np.where([branch_of(row) in alike for row in rows], np.nan, flows)
     nodes = _Nodes(network, buses, injections, rows, flows) if network else None
     if nodes and nodes.count:
         yield from nodes.findings()
@@ -52,7 +56,7 @@ def _without_wild_values(sample: Snapshots) -> tuple[Snapshots, Finding | None]:
     """Values far above what any meter of the grid often shows, such as a historian's -9999."""
     values = np.hstack([sample.injections, sample.flows])
     sizes = np.nan_to_num(np.abs(values))
-    wild = sizes > _WILD * np.quantile(sizes, 0.9, axis=0).max(initial=0) + 1
+    wild = (sizes > _WILD * np.quantile(sizes, 0.75, axis=0).max(initial=0) + 1) | np.isin(sizes, _STAND_INS)
     if not wild.any():
         return sample, None
     names = column_names(sample.buses, sample.rows, ())
@@ -110,21 +114,21 @@ class _Totals:
         return Finding("signs", f"likely load-positive, but loads must be negative: {evidence}; {_FIX}", True)
 
 
-def _branch_ends(rows: Sequence[str], flows: Floats) -> Finding | None:
+def _ends_with_one_sign(rows: Sequence[str], flows: Floats) -> dict[str, None]:
     others = other_ends(rows)
     starts = [k for k, row in enumerate(rows) if row.startswith(FROM) and others[k] >= 0]
-    if not starts:
-        return None
     near, far = flows[:, starts], flows[:, others[starts]]
     # A lightly loaded branch draws its losses from both ends, so the two must also be of one size.
     alike = np.nansum(np.abs(near - far), axis=0) < 0.2 * np.nansum(np.abs(near + far), axis=0)
     alike &= np.nanmax(np.abs(near), axis=0) > 1
-    if not alike.any():
+    return dict.fromkeys(branch_of(rows[starts[k]]) for k in np.flatnonzero(alike))
+
+
+def _branch_ends(alike: Collection[str]) -> Finding:
+    if not alike:
         return Finding("branch ends", "the two ends of each branch have opposite signs, as required")
-    names = name_some(branch_of(rows[starts[k]]) for k in np.flatnonzero(alike))
-    return Finding(
-        "branch ends", f"both ends must count into the branch, but have one sign on {names}; {_FIX}", True
-    )
+    text = f"both ends must count into the branch, but have one sign on {name_some(alike)}"
+    return Finding("branch ends", f"{text}; {_FIX}", True)
 
 
 def _shared_ids(sample: Snapshots, network: Network) -> Finding:

@@ -6,7 +6,7 @@ from datetime import timedelta
 import numpy as np
 
 from lsdf_stream.errors import name_some
-from lsdf_stream.model.arrays import Floats
+from lsdf_stream.model.arrays import Floats, Times
 from lsdf_stream.model.plain import solve_plain
 from lsdf_stream.model.rows import FROM, INJECTION, TO
 from lsdf_stream.model.snapshots import format_time
@@ -20,9 +20,11 @@ _GAP = 1.5  # usual steps
 
 
 def contents(survey: Survey) -> Iterator[Finding]:
-    span = f"{survey.count:,} from {format_time(survey.first)} to {format_time(survey.last)}"
-    step = _usual_step(survey)
-    yield Finding("snapshots", f"{span}, usually {_duration(step)} apart" if step else span)
+    times = survey.times()
+    span = f"{survey.count:,} from {format_time(times[0])} to {format_time(times[-1])}"
+    yield Finding(
+        "snapshots", f"{span}, usually {_duration(_usual_step(times))} apart" if len(times) > 1 else span
+    )
     names = survey.meters.columns
     buses, from_ends, to_ends = (
         sum(name.startswith(kind) for name in names) for kind in (INJECTION, FROM, TO)
@@ -39,14 +41,15 @@ def contents(survey: Survey) -> Iterator[Finding]:
 
 
 def gaps(survey: Survey) -> Finding:
-    usual = _usual_step(survey)
-    long_steps = {step: count for step, count in survey.steps.items() if step > _GAP * usual}
-    if not long_steps:
+    times = survey.times()
+    steps = np.diff(times)
+    in_usual_steps = steps / _usual_step(times) if len(steps) else np.empty(0)
+    long = in_usual_steps[in_usual_steps > _GAP]
+    if not len(long):
         return Finding("gaps", "none")
-    absent = sum((round(step / usual) - 1) * count for step, count in long_steps.items())
-    longest, start = survey.longest_step
-    text = f"{sum(long_steps.values()):,}, with about {absent:,} snapshots absent"
-    return Finding("gaps", f"{text}; the longest is {_duration(longest)} after {format_time(start)}", True)
+    text = f"{len(long):,}, with about {(long.round() - 1).sum():,.0f} snapshots absent"
+    longest = f"{_duration(steps.max())} after {format_time(times[steps.argmax()])}"
+    return Finding("gaps", f"{text}; the longest is {longest}", True)
 
 
 def missing_values(survey: Survey) -> Finding:
@@ -79,7 +82,7 @@ def sufficiency(survey: Survey, *, has_network: bool) -> Iterator[Finding]:
         yield Finding("enough data", f"yes: {amount}")
     else:
         verdict = "only just" if have >= 2 * rank else "no"
-        yield Finding("enough data", f"{verdict}: {amount}. With --network, fewer will do", True)
+        yield Finding("enough data", f"{verdict}: {amount}. With a matching --network, fewer will do", True)
 
 
 def _rank(injections: Floats) -> tuple[int, int]:
@@ -94,19 +97,11 @@ def _rank(injections: Floats) -> tuple[int, int]:
     return solve_plain(sums).rank, len(complete)
 
 
-def _usual_step(survey: Survey) -> int:
-    """The median interval."""
-    remaining = survey.steps.total() / 2
-    for step in sorted(survey.steps):
-        remaining -= survey.steps[step]
-        if remaining <= 0:
-            return step
-    return 0
+def _usual_step(times: Times) -> np.timedelta64:
+    step: np.timedelta64 = np.sort(np.diff(times))[(len(times) - 2) // 2]
+    return step
 
 
-def _duration(milliseconds: int) -> str:
-    return (
-        f"{milliseconds / 1000:g} s"
-        if milliseconds < 120_000
-        else str(timedelta(seconds=milliseconds // 1000))
-    )
+def _duration(step: np.timedelta64) -> str:
+    seconds = float(step / np.timedelta64(1, "s"))
+    return f"{seconds:g} s" if seconds < 120 else str(timedelta(seconds=round(seconds)))

@@ -1,19 +1,17 @@
-"""One pass over snapshots that keeps only tallies and an evenly spread sample."""
+"""One pass over snapshots that keeps only their times, tallies and an evenly spread sample."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lsdf_stream.model.arrays import Floats
+from lsdf_stream.model.arrays import Floats, Times
 from lsdf_stream.model.rows import INJECTION
 from lsdf_stream.model.snapshots import Snapshots
 
 _SAMPLE_VALUES = 4 << 20
 _SAMPLE_INJECTIONS = 16 << 20
-_DISTINCT_STEPS = 10_000
 
 _METER = np.dtype(
     [
@@ -97,16 +95,12 @@ def _size(block: Snapshots) -> int:
 class Survey:
     """
     Attributes:
-        steps: how often each interval, in milliseconds, stands between two snapshots.
-        longest_step: its length, and the time at which it began.
         stretches: the lengths of the runs between announced switchings.
     """
 
     def __init__(self) -> None:
         self.count = 0
-        self.first = self.last = np.datetime64("NaT", "us")
-        self.steps: Counter[int] = Counter()
-        self.longest_step = (0, self.first)
+        self._times: list[Times] = []
         self.stretches = [0]
         self.meters = Meters()
         self.sample = Sample(_SAMPLE_VALUES)
@@ -115,23 +109,16 @@ class Survey:
         self._label: str | None = None
 
     def add(self, block: Snapshots) -> None:
-        self._add_times(block)
+        self._times.append(block.timestamps.copy())
         self._add_switchings(block)
         self.count += len(block)
         self.meters.add(block)
         self.sample.add(block)
         self.injection_sample.add(replace(block, rows=(), flows=block.flows[:, :0], switches=()))
 
-    def _add_times(self, block: Snapshots) -> None:
-        times = np.concatenate([[self.last], block.timestamps]) if self.count else block.timestamps
-        newest = np.maximum.accumulate(times)
-        self.first, self.last = np.fmin(self.first, times.min()), newest[-1]
-        steps = np.diff(newest).astype("timedelta64[ms]").astype(np.int64)
-        if len(steps) and steps.max() > self.longest_step[0]:
-            self.longest_step = int(steps.max()), newest[steps.argmax()]
-        if len(self.steps) > _DISTINCT_STEPS:
-            steps -= steps % 10 ** np.maximum(np.log10(np.maximum(steps, 1)).astype(np.int64) - 2, 0)
-        self.steps.update(steps[steps > 0].tolist())
+    def times(self) -> Times:
+        """The different timestamps, in order."""
+        return np.unique(np.concatenate(self._times))
 
     def _add_switchings(self, block: Snapshots) -> None:
         statuses = np.array([self._statuses.get(name, np.nan) for name in block.switches])
