@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
@@ -33,7 +34,7 @@ from tests.support.service import Instance, write_config
 
 TRIPS = 5
 CALM, OUTAGE = 32, 8  # snapshots before each trip, and during it
-FIRST_PEAK_AT = 4 * BLOCK
+BATCH = 4 * BLOCK
 FEW_GRIDS, MANY_GRIDS, SNAPSHOTS_EACH = 20, 50, 1000
 
 
@@ -58,9 +59,11 @@ def trip(grid: str) -> Iterator[Figure]:
 def memory(grid: str) -> Iterator[Figure]:
     """The process's peak resident size, with solves, publishes and checkpoints."""
     run = history(grid)
+    # Ten equal batches show growth with the count alone. A long backlog then fills every buffer.
+    ends = [*range(0, 11 * BATCH, BATCH), 15 * BATCH]
     with _service(run, [grid], checkpoint_seconds=5) as service:
         peaks = []
-        for start, end in ((0, FIRST_PEAK_AT), (FIRST_PEAK_AT, 10 * FIRST_PEAK_AT)):
+        for start, end in pairwise(ends):
             started = time.monotonic()
             service.send(grid, _endless(run.truth, start, end))
             service.settle([grid], end)
@@ -68,9 +71,10 @@ def memory(grid: str) -> Iterator[Figure]:
             peaks.append(service.megabytes("VmHWM"))
     buses, rows = len(run.truth.buses), len(run.truth.rows)
     allowed = 5 * 8 * (buses**2 + rows * buses) / 1e6 + 400
-    later = f"after {10 * FIRST_PEAK_AT:,} snapshots"
-    yield Figure(later, peaks[1], "5 x 8 (N^2 + rows x N) bytes + 400 MB", allowed, "MB", at_most=1)
-    yield Figure(later, peaks[1], f"after {FIRST_PEAK_AT:,}", peaks[0], "MB", at_most=1.05)
+    yield Figure("after a backlog", peaks[-1], "5 x 8 (N^2 + rows x N) B + 400 MB", allowed, "MB", at_most=1)
+    yield Figure(
+        f"after {10 * BATCH:,} snapshots", peaks[9], f"after {BATCH:,}", peaks[0], "MB", at_most=1.05
+    )
 
 
 def fifty_grids(grid: str) -> Iterator[Figure]:
