@@ -202,6 +202,13 @@ def test_memory_is_bounded_while_a_partition_lags():
     assert (sizes[50][2], sizes[150][2]) == (set(), {0})
 
 
+def test_readings_dated_far_ahead_are_the_first_to_go_when_room_runs_out():
+    messages = [m for seconds in range(0, 3000, 10) for m in (reading(10**8 + seconds), *scan(seconds))]
+    snapshots, counts = assemble(messages, window_seconds=10, max_open_readings=100)
+    assert [len(values) for _, values in snapshots] == [8] * 300
+    assert (counts["future"] > 200, counts["closed_early"]) == (True, 0)
+
+
 def test_unknown_tags_are_counted_and_each_is_sampled_once():
     assembler = Assembler()
     for k in range(300):

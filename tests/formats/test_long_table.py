@@ -10,7 +10,7 @@ from lsdf_stream.formats.spool import in_time_order
 from lsdf_stream.formats.tables import Notes
 from lsdf_stream.formats.tags import encode_tags
 from lsdf_stream.formats.windows import READING
-from tests.support.tables import FEED, contents, random_feed, read, save
+from tests.support.tables import FEED, RTS, contents, random_feed, read, save
 
 MAP = "tag,quantity,id,unit\nG1,generation,A,MW\nG2,generation,A,MW\n0042,load,A,kW\nP,flow_from,L1,\n"
 
@@ -125,6 +125,16 @@ def test_a_value_recorded_by_exception_is_held_until_too_old_or_bad(tmp_path):
     rows += [(at(0), "injection/A", 5), (at(240), "injection/A", 6), (at(300), "injection/A", "Comm Fail")]
     held = series(table(tmp_path, rows), hold_seconds=120)
     assert list(held.values()) == [5, 5, 5, None, 6, None, None]
+
+
+@pytest.mark.skipif(not RTS.is_dir(), reason="the RTS-GMLC data is not beside the project")
+def test_real_dispatch_exported_by_exception_gives_the_wide_table(tmp_path):
+    wide, last, changes = read(RTS / "snapshots.csv"), {}, []
+    for time, values in wide:
+        changes += [(time, tag, value) for tag, value in values.items() if last.get(tag) != value]
+        last = values
+    assert len(changes) < 0.95 * len(wide) * len(last)
+    assert read(table(tmp_path, sorted(changes, key=lambda row: row[1])), hold_seconds=15 * 86_400) == wide
 
 
 def test_readings_that_contradict_each_other_are_missing(tmp_path):

@@ -1,7 +1,6 @@
 """`check` finds each fault that was put into a sound feed, and nothing in the sound feed itself."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,9 +14,8 @@ from lsdf_stream.model.network import Branch, Network
 from lsdf_stream.model.snapshots import Snapshots
 from lsdf_stream.study.check.report import examine
 from lsdf_stream.study.check.survey import Sample
-from tests.support.tables import minutes, random_feed
+from tests.support.tables import RTS, minutes, random_feed
 
-RTS = Path(__file__).parents[3] / "shared/data/rts-gmlc"
 ENDS = [(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)]
 NETWORK = Network(tuple(Branch(f"L{k}", str(a), str(b), 0.01, 0.1) for k, (a, b) in enumerate(ENDS)))
 

@@ -1,12 +1,15 @@
 """A small feed whose values are known, and the means to compare snapshots by id."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from lsdf_stream.formats.tables import Notes, TableOptions, read_snapshots
 from lsdf_stream.formats.tags import column_names
 from lsdf_stream.model.snapshots import Snapshots, format_time
+
+RTS = Path(__file__).parents[3] / "shared/data/rts-gmlc"
 
 
 def minutes(*offsets, start="2026-03-13T12:00"):
