@@ -74,9 +74,9 @@ def _data_file(
     exclude_substituted: Annotated[
         bool, _long("Take substituted and manual values as missing.", None, "--exclude-substituted")
     ] = False,
-    window: Annotated[float, _long("Readings within one window make a snapshot.", "SECONDS")] = 0.0,
-    window_offset: Annotated[float, _long("Start windows this much later.", "SECONDS")] = 0.0,
-    hold: Annotated[float, _long("Keep a value this long if no newer one comes.", "SECONDS")] = 0.0,
+    window: Annotated[float, _file("Readings within one window make a snapshot.", "SECONDS")] = 0.0,
+    window_offset: Annotated[float, _file("Start windows this much later.", "SECONDS")] = 0.0,
+    hold: Annotated[float, _file("Keep a value this long if no newer one comes.", "SECONDS")] = 0.0,
 ) -> DataFile:
     from lsdf_stream.formats.options import TableOptions
 

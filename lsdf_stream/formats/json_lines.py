@@ -50,6 +50,10 @@ def read_json_lines(source: TableSource, first: bytes) -> Iterator[Snapshots]:
 
 def _snapshots(source: TableSource) -> Iterator[Snapshots]:
     options = source.options
+    if options.tag_map or options.window_seconds or options.hold_seconds or options.needs_quality:
+        raise InputError(
+            "these are whole snapshots, to which no tag map, window, hold or quality code applies"
+        )
     source.notes.understood["layout"] = "a snapshot on each line"
     decoder = SnapshotDecoder(options.limits, find_zone(options.timezone), _UNNAMED_GRID, options)
 

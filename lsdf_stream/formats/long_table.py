@@ -42,7 +42,7 @@ class LongReader:
 
     def snapshots(self, batches: Iterable[Readings]) -> Iterator[Snapshots]:
         source = self._source
-        source.notes.understood["layout"] = "long: a row for each reading"
+        source.notes.understood.setdefault("layout", "long: a row for each reading")
         count = 0
         for readings, done in in_time_order(map(self._counted, batches), self.windows.start):
             if not count:

@@ -4,11 +4,14 @@ import re
 from collections.abc import Iterator
 from difflib import get_close_matches
 from functools import partial
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from lsdf_stream.errors import InputError, name_some
 from lsdf_stream.formats.limits import Limits, check_ids
+from lsdf_stream.formats.long_table import LongReader
 from lsdf_stream.formats.placing import placed
 from lsdf_stream.formats.sheets.numbers import NumberColumns
 from lsdf_stream.formats.sheets.opening import find_column
@@ -19,6 +22,7 @@ from lsdf_stream.formats.targets import QUANTITIES
 from lsdf_stream.formats.text import NOT_UTF8, UNDECODED
 from lsdf_stream.formats.times import DAY, Micros, may_repeat
 from lsdf_stream.formats.translator import UNKNOWN
+from lsdf_stream.formats.windows import READING, Readings
 from lsdf_stream.formats.words import squeeze
 from lsdf_stream.model.arrays import Flags, Floats
 from lsdf_stream.model.snapshots import Snapshots
@@ -26,16 +30,55 @@ from lsdf_stream.model.snapshots import Snapshots
 _UNIT = re.compile(r"[\[(]\s*[kg]?w\s*[\])]$", re.IGNORECASE)
 
 
+class _Batch(NamedTuple):
+    """Rows x slots. `given` marks the cells that hold text, which may be a word for no value."""
+
+    times: Micros
+    values: Floats
+    given: Flags
+    labels: list[str | None]
+    done: float
+
+
 def read_wide(sheet: Sheet, source: TableSource) -> Iterator[Snapshots]:
-    translator, options = source.translator, source.options
+    options = source.options
+    if options.needs_quality:
+        raise InputError("a wide table has no quality codes, so the options for them cannot apply")
+    if options.window_seconds or options.hold_seconds:
+        source.notes.understood["layout"] = "wide: a reading in each cell that is not empty"
+        reader = LongReader(source)
+        yield from reader.snapshots(_readings(batch, source, reader) for batch in _batches(sheet, source))
+        return
     source.notes.understood["layout"] = "wide: a row for each snapshot"
+    for times, values, _, labels, done in _batches(sheet, source):
+        source.progress(done)
+        yield source.translator.snapshots(times.astype("datetime64[us]"), values, labels)
+
+
+def _readings(batch: _Batch, source: TableSource, reader: LongReader) -> Readings:
+    if batch.labels:
+        labels = [reader.windows.label_value(label or "") for label in batch.labels]
+        batch.values[:, source.translator.label_slot] = labels
+    rows, slots = np.nonzero(batch.given | ~np.isnan(batch.values))
+    readings = np.empty(len(rows), READING)
+    readings["time"], readings["slot"], readings["value"] = (
+        batch.times[rows],
+        slots,
+        batch.values[rows, slots],
+    )
+    reader.note(bad=0, done=batch.done)
+    return readings
+
+
+def _batches(sheet: Sheet, source: TableSource) -> Iterator[_Batch]:
+    translator, options = source.translator, source.options
     clock_columns, grid_column = time_columns(sheet, options), find_column(sheet, "grid")
     with placed(sheet.place):
         column_of = _columns_by_slot(sheet, source, {*clock_columns, grid_column})
     label_column = None if translator.label_slot is None else column_of.pop(translator.label_slot, None)
-    slots = np.array(list(column_of))
+    slots, columns = np.array(list(column_of)), np.array(list(column_of.values()))
     statuses = np.isin(slots, list(translator.plain_switches))
-    numbers = NumberColumns(sheet, list(column_of.values()), options.decimal, options.missing_words)
+    numbers = NumberColumns(sheet, columns.tolist(), options.decimal, options.missing_words)
     clock = TimeColumn(sheet, clock_columns, None, options, source.notes)
     unnamed = np.flatnonzero([not name for name in sheet.header])
     night: dict[int, int] = {}
@@ -48,13 +91,14 @@ def read_wide(sheet: Sheet, source: TableSource) -> Iterator[Snapshots]:
             source.notes.warn(f"column {column + 1} has no name, and was left out")
         if clock.assumed_utc:
             _refuse_repeated_hour(night, rows, times, values, kept)
+        given = rows.cells.columns(columns).filled()
         if not np.array_equal(slots, np.arange(len(translator.tags))):
-            values, given = np.full((len(rows), len(translator.tags)), np.nan), values
-            values[:, slots] = given
+            shape, by_column = (len(rows), len(translator.tags)), (values, given)
+            values, given = np.full(shape, np.nan), np.zeros(shape, dtype=bool)
+            values[:, slots], given[:, slots] = by_column
         labels = [] if label_column is None else _labels(rows, label_column, options.limits)
-        block = translator.snapshots(times.astype("datetime64[us]"), values, labels)
-        source.progress(rows.done)
-        yield block if kept.all() else block[kept]
+        which = slice(None) if kept.all() else kept
+        yield _Batch(times[which], values[which], given[which], [*compress(labels, kept)], rows.done)
     source.note_numbers(numbers)
 
 

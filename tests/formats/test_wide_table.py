@@ -218,6 +218,27 @@ def test_a_file_of_several_grids_needs_a_choice(tmp_path):
     assert read(path, only_grid="south") == contents(FEED)
 
 
+def test_a_hold_fills_empty_cells_but_not_bad_ones(tmp_path):
+    text = FEED_CSV.replace(",-0.5,", ",Bad,").replace(",-12,", ",,").replace("-99,1,base", "-99,,")
+    _, second, third = (values for _, values in read(save(tmp_path, text), hold_seconds=600))
+    assert (second["injection/007"], second["closed/L1"], second["topology"]) == (-1200.25, 1, "base")
+    assert "injection/Süd 380" not in second | third
+
+
+def test_a_window_takes_each_columns_latest_value(tmp_path):
+    first, second, third = contents(FEED)
+    assert read(save(tmp_path, FEED_CSV), window_seconds=600) == [(first[0], first[1] | second[1]), third]
+
+
+@pytest.mark.parametrize(
+    ("name", "options"), [("data.csv", {"good_quality": ("192",)}), ("data.jsonl", {"hold_seconds": 60})]
+)
+def test_an_option_that_cannot_apply_is_not_passed_over(tmp_path, name, options):
+    write_snapshots(tmp_path / name, [FEED])
+    with pytest.raises(InputError, match="appl"):
+        read(tmp_path / name, **options)
+
+
 class TestAutumn:
     UTC = np.datetime64("2026-10-24T22:00", "s") + np.arange(12) * np.timedelta64(30, "m")
 
