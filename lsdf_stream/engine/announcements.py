@@ -122,7 +122,7 @@ def _shown(grid: Grid, old: Topology, layout: Layout, sample: Sample) -> Switchi
 def _adopt(grid: Grid, layout: Layout, flagged: Switching, label: str | None) -> None:
     state = grid.state
     buses, rows = layout.buses[len(state.layout.buses) :], layout.rows[len(state.layout.rows) :]
-    if state.current and (buses or rows):
+    if not state.starting and (buses or rows):
         message = f"The feed has new ids: {name_some([*buses, *rows])}."
         grid.report("layout_change", message, buses=list(buses), rows=list(rows))
     state.idlers = np.pad(state.idlers, (0, len(rows)))

@@ -68,6 +68,11 @@ class GridState:
     rejected: dict[str, int] = field(default_factory=dict)
     solves: dict[str, int] = field(default_factory=dict)
 
+    @property
+    def starting(self) -> bool:
+        """Whether these are the grid's first snapshots, which define it."""
+        return self.current is None or (self.current.opening is not None and self.changed_at is None)
+
 
 class Grid:
     """The state with its settings and network, and the outcome of the call in progress."""

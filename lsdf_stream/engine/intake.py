@@ -55,8 +55,7 @@ class Intake:
         ).any(axis=1)
         announces = announcements.announcing(grid, block)
         # A late snapshot may complete the ids of a grid that is only just starting, and nothing else.
-        starting = state.current is None or (state.current.opening is not None and state.changed_at is None)
-        news = announces | (brings_ids & (~late | starting)) | (state.current is None)
+        news = announces | (brings_ids & (~late | state.starting)) | (state.current is None)
         if count := int(news.argmax()) if news.any() else len(block):
             self._take_run(block[:count] if count < len(block) else block, late[:count])
             return count

@@ -115,7 +115,8 @@ class _Search:
         balance_tolerance = expected.balance_tolerance + 0.2 * float(np.max(slack))
         while True:
             off, lopsided = np.abs(self.residuals) > tolerance, np.abs(self.losses) > pair_tolerance
-            if not (off.any() or lopsided.any() or abs(self.shortfall) > balance_tolerance):
+            fitting = not (off.any() or lopsided.any() or abs(self.shortfall) > balance_tolerance)
+            if fitting and not (blame_buses and self._has_wild_estimate()):
                 return self._balance_confirms()
             # A real change shows alike at both ends of a branch. A bad meter does not.
             partner_blamed = self.layout.at_either_end(self.blamed[self.buses :])
@@ -126,9 +127,8 @@ class _Search:
                 gains[: self.buses] = self._bus_gains(balance_tolerance)
             gains[self.missing | self.blamed] = 0
             if gains.max() < 0.5:
-                return False
-            self.blamed[gains.argmax()] = True
-            self._estimate()
+                return fitting and self._balance_confirms()
+            self._blame(int(gains.argmax()))
             if not self._within_budget():
                 return False
 
@@ -137,6 +137,27 @@ class _Search:
         borrowed = np.where(self.layout.paired, self.residuals[self.layout.other_end], 0.0)
         flows = np.where(self.usable, self.flows, self.predicted - borrowed)
         return Repair(self.injections, flows, self.predicted, self.missing, self.blamed.copy(), explained)
+
+    def _blame(self, meter: int) -> None:
+        row = meter - self.buses
+        if row >= 0 and self.whole_pairs[row] and self.missing[: self.buses].any():
+            # The estimates have bent to the bad value, so both ends are judged without them.
+            ends = np.array([row, self.layout.other_end[row]])
+            self.blamed[self.buses + ends] = True
+            self._estimate()
+            self.blamed[self.buses + ends] = False
+            meter = self.buses + ends[np.abs(self.flows - self.predicted)[ends].argmax()]
+        self.blamed[meter] = True
+        self._estimate()
+
+    def _has_wild_estimate(self) -> bool:
+        """Whether a missing injection has left its range, and may be covering for a bad one."""
+        expected, gaps = (
+            self.expected,
+            np.flatnonzero(self.missing[: self.buses] & ~self.suspects[: self.buses]),
+        )
+        reach = 8 * expected.spread[gaps] + np.abs(expected.centre[gaps]) + expected.typical
+        return bool((np.abs(self.injections - expected.centre)[gaps] > reach).any())
 
     def _estimate(self) -> None:
         """Choose the unknown injections that best fit the usable flows and the balance."""
