@@ -50,7 +50,7 @@ tags:
   value_field: value
   quality_field: quality
   timezone:                            # of times with no zone; UTC if empty
-  date_order:                          # day-first or month-first, for dates such as 01/02/2026
+  date_order:                          # day-first, month-first or year-first, for dates such as 01/02/2026
   window_seconds: 0                    # 0: readings that share a timestamp make a snapshot
   window_offset_seconds: 0
   grace_seconds: 5                     # how long a window waits for stragglers, in the readings' own time

@@ -11,7 +11,6 @@ from functools import partial
 from lsdf_stream.config import Config
 from lsdf_stream.feed.log import BrokerError, Log, Record
 from lsdf_stream.formats.messages import SnapshotDecoder
-from lsdf_stream.formats.times import find_zone
 from lsdf_stream.service.board import Board
 from lsdf_stream.service.budget import Budget
 from lsdf_stream.service.connection import Connection
@@ -40,7 +39,7 @@ class Service:
         self._connect = connect or config.kafka.connect
         self._setup = Setup(config)
         self._budget = Budget(config)
-        self._decoder = SnapshotDecoder(config.limits, find_zone(config.tags.timezone))
+        self._decoder = SnapshotDecoder(config.limits, conventions=config.tags)
         self._shards: dict[int, Shard] = {}
         self._assignment: frozenset[int] | None = None
         self._heard_at: dict[int, float] = {}

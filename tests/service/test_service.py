@@ -92,6 +92,17 @@ def test_an_unreadable_message_is_a_dead_letter_and_stops_nothing(driver):
     assert driver.board.health().rejected == {"empty": 1}
 
 
+def test_the_feeds_conventions_apply_to_json_snapshots(tmp_path):
+    tags = {"timezone": "Europe/Berlin", "date_order": "day-first", "missing_words": ["kaputt"]}
+    driver = Driver(tmp_path, tags=tags)
+    value = b'{"timestamp": "01/02/2026 12:00", "injection": {"A": 1, "B": "kaputt"}, "flow_from": {"L": 1}}'
+    driver.log.create(TOPIC, 1, {})
+    driver.log.append([Message(TOPIC, b"north", value)])
+    with driver.running():
+        driver.settle()
+    assert driver.view().status.last_timestamp == np.datetime64("2026-02-01T11:00")
+
+
 def test_an_idle_stream_is_solved_by_time_and_only_once(tmp_path):
     driver = Driver(tmp_path, solve={"every_snapshots": 1000, "every_seconds": 0.05})
     driver.send(mesh(60))
