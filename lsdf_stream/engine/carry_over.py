@@ -8,8 +8,8 @@ from lsdf_stream.engine.grid import Grid
 from lsdf_stream.engine.layout import Layout
 from lsdf_stream.engine.topology import Heritage, Topology
 from lsdf_stream.model.arrays import Flags, Floats
+from lsdf_stream.model.blas import dgemm
 from lsdf_stream.model.linear import Linear
-from lsdf_stream.model.sums import Sums
 
 
 def bequeath(grid: Grid, old: Topology, layout: Layout, dead: frozenset[str]) -> Heritage | None:
@@ -26,13 +26,9 @@ def bequeath(grid: Grid, old: Topology, layout: Layout, dead: frozenset[str]) ->
     tripped = layout.rows_of(dead - old.dead)
     before, after = grid.physics(old.layout, old.dead), grid.physics(layout, dead)
     if before and after:
-        weight = before.loss_weight(expected.centre, expected.model(expected.centre))
-        was = before.prior(expected.centre, weight)
-        now = after.prior(np.pad(expected.centre, (0, buses - len(expected.centre))), weight)
-        model.factors[: len(was.offset), : len(expected.centre)] -= was.factors
-        model.offset[: len(was.offset)] -= was.offset
-        model.factors[:] += now.factors
-        model.offset[:] += now.offset
+        centre = np.pad(expected.centre, (0, buses - len(expected.centre)))
+        _add(np.subtract, model, grid.tangent(before, expected.centre, old.loss_weight))
+        _add(np.add, model, grid.tangent(after, centre, old.loss_weight))
         _silence(model, tripped & after.known_rows)
         sound_buses |= after.known_buses
         sound_rows |= after.known_rows
@@ -73,21 +69,28 @@ def with_measured_shares(heritage: Heritage, layout: Layout, injections: Floats,
     shares = np.linalg.solve(gram, (np.where(known, residuals, 0).T @ lost)[:, :, None])[:, :, 0]
     errors = np.sqrt(np.diagonal(np.linalg.inv(gram), axis1=1, axis2=2)) * heritage.row_scatter[:, None]
     shares *= _beyond_noise(shares, errors)
-    model = Linear(old.factors + shares @ old.factors[one_end], old.offset + shares @ old.offset[one_end])
+    factors = dgemm(old.factors[one_end].T, shares, old.factors.copy().T).T
+    model = Linear(factors, old.offset + shares @ old.offset[one_end])
     _silence(model, heritage.tripped)
     return replace(heritage, model=model, tripped=np.zeros_like(heritage.tripped))
 
 
-def steadied(heritage: Heritage, model: Linear, sums: Sums) -> Linear:
+def steadied(heritage: Heritage, model: Linear, centre: Floats, count: float) -> Linear:
     """The model, less the changes of offset that the noise of a few snapshots could have made."""
-    moved = model(sums.mean_injection) - heritage.model(sums.mean_injection)
-    kept = _beyond_noise(moved, heritage.row_scatter / np.sqrt(sums.weight))
+    moved = model(centre) - heritage.model(centre)
+    kept = _beyond_noise(moved, heritage.row_scatter / np.sqrt(count))
     return Linear(model.factors, model.offset - moved * np.where(heritage.sound_rows, 1 - kept, 0))
 
 
 def _beyond_noise(values: Floats, errors: Floats) -> Floats:
     """The share of each value to keep: none within two standard errors, and nearly all far outside."""
     return np.maximum(1 - 4 * errors**2 / (values**2 + 1e-300), 0)
+
+
+def _add(operation: np.ufunc, model: Linear, other: Linear) -> None:
+    rows, buses = other.factors.shape
+    for total, part in ((model.factors[:rows, :buses], other.factors), (model.offset[:rows], other.offset)):
+        operation(total, part, out=total)
 
 
 def _silence(model: Linear, rows: Flags) -> None:

@@ -21,25 +21,27 @@ _UNSEEN_WITH_NETWORK = 0.15
 _UNSEEN_WITHOUT = 2.0
 
 
-def choose_prior(grid: Grid, topology: Topology, injections: Floats, flows: Floats) -> tuple[Prior, Floats]:
+def choose_prior(grid: Grid, topology: Topology, injections: Floats) -> tuple[Prior, Floats]:
     """The best knowledge from outside this topology's sums, with its offset, at an operating point."""
     if heritage := topology.heritage:
         return Prior(heritage.model.factors, heritage.sound_buses, heritage.sound_rows), heritage.model.offset
     if physics := grid.physics(topology.layout, topology.dead):
-        tangent = physics.prior(injections, physics.loss_weight(injections, flows))
-        prior = Prior(tangent.factors, physics.known_buses, physics.known_rows, tangent.imbalances)
-        return prior, tangent.offset
-    return Prior.loose(np.zeros((len(flows), len(injections)))), np.zeros(len(flows))
+        tangent = grid.tangent(physics, injections, topology.loss_weight)
+        return Prior(
+            tangent.factors, physics.known_buses, physics.known_rows, tangent.imbalances
+        ), tangent.offset
+    rows = len(topology.layout.rows)
+    return Prior.loose(np.broadcast_to(0.0, (rows, len(injections)))), np.zeros(rows)
 
 
-def fit_ridge(
-    grid: Grid, topology: Topology, sums: Sums, noise: float, prior: Prior | None = None
-) -> RidgeFit:
-    prior = prior or choose_prior(grid, topology, sums.mean_injection, sums.mean_flow)[0]
-    if topology.heritage and topology.count <= OPENING:
-        # So far the errors are mostly the prior's, which must not be taken for noise.
-        noise = topology.heritage.noise
-    return solve_ridge(sums, prior, noise)
+def weigh_losses(grid: Grid, topology: Topology, injections: Floats, flows: Floats) -> None:
+    if physics := grid.physics(topology.layout, topology.dead):
+        topology.loss_weight = physics.loss_weight(injections, flows)
+
+
+def noise_for_fit(topology: Topology, scatter: Scatter) -> float:
+    """Just after a change the errors are mostly the prior's, and must not be taken for noise."""
+    return topology.heritage.noise if topology.heritage and topology.count <= OPENING else scatter.noise
 
 
 def expect(grid: Grid, topology: Topology, sums: Sums, fit: RidgeFit, scatter: Scatter) -> None:
@@ -55,8 +57,9 @@ def expect(grid: Grid, topology: Topology, sums: Sums, fit: RidgeFit, scatter: S
         inherited if inherited and inherited.weight > sums.weight else fit.support,
         unseen_error(grid, topology),
     )
-    # A fit changes little until its data has grown by half, so the cost of refitting fades away.
-    topology.next_fit = topology.count + max(8, int(sums.weight) // 2)
+    # A fit changes little until its data has grown by much, so the cost of refitting fades away.
+    growth = 1.0 if grid.described(topology) else 0.5
+    topology.next_fit = topology.count + max(8, int(growth * sums.weight))
     topology.next_tuning = min(topology.next_fit, topology.count + BLOCK // 2)
 
 
@@ -70,7 +73,10 @@ def refit(grid: Grid, topology: Topology, scatter: Scatter) -> None:
         topology.heritage = None
     if topology.count >= 2 * OPENING:
         _check_reactances(grid, topology)
-    expect(grid, topology, sums, fit_ridge(grid, topology, sums, scatter.noise), scatter)
+    weigh_losses(grid, topology, sums.mean_injection, sums.mean_flow)
+    grid.predict_screened.clear()
+    prior, _ = choose_prior(grid, topology, sums.mean_injection)
+    expect(grid, topology, sums, solve_ridge(sums, prior, scatter.noise), scatter)
 
 
 def _check_reactances(grid: Grid, topology: Topology) -> None:

@@ -2,21 +2,22 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from lsdf_stream.engine.derived import Predictor, Recent
 from lsdf_stream.engine.layout import Layout
 from lsdf_stream.engine.meters import Meters
 from lsdf_stream.engine.outcome import Event, Outcome, Rejection
 from lsdf_stream.engine.settings import Settings
 from lsdf_stream.engine.timeline import Timeline
 from lsdf_stream.engine.topology import Topology
-from lsdf_stream.model.arrays import Flags, Floats
+from lsdf_stream.model.arrays import Flags, Floats, Indices
 from lsdf_stream.model.dc import DcModel
 from lsdf_stream.model.factors import Method
 from lsdf_stream.model.network import Network
-from lsdf_stream.model.physics import Physics
+from lsdf_stream.model.physics import Physics, Tangent
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,15 @@ class Sample:
 
     time: int
     readings: Floats
+
+
+class Unscored(NamedTuple):
+    """Snapshots awaiting their scores. `estimated` marks the flows that no meter gave."""
+
+    times: Indices
+    injections: Floats
+    flows: Floats
+    estimated: Flags
 
 
 @dataclass(eq=False)
@@ -85,7 +95,10 @@ class Grid:
         self.state = GridState(flagged_open=network.open_branches if network else frozenset())
         self.outcome = Outcome()
         self.behind = False
-        self._physics: dict[tuple[Any, ...], Physics] = {}
+        self.unscored: list[Unscored] = []
+        self.predict_screened, self.predict_published = Predictor(), Predictor()
+        self._physics: Recent[Physics] = Recent(4)
+        self._tangent: Recent[Tangent] = Recent(1)
 
     @property
     def method(self) -> Method:
@@ -104,6 +117,10 @@ class Grid:
     def baseline(self, layout: Layout, dead: frozenset[str]) -> Physics | None:
         """The network as it was given."""
         return self._view(layout, dead, {})
+
+    def tangent(self, physics: Physics, injections: Floats, loss_weight: float) -> Tangent:
+        key = physics, injections.tobytes(), loss_weight
+        return self._tangent.get(key, lambda: physics.prior(injections, loss_weight))
 
     def report(self, kind: str, message: str, *, time: int | None = None, **details: Any) -> None:
         stamp = as_time(self.state.now if time is None else time)
@@ -130,13 +147,14 @@ class Grid:
     def _view(self, layout: Layout, dead: frozenset[str], reactances: Mapping[str, float]) -> Physics | None:
         if self.network is None:
             return None
-        key = layout, dead, tuple(reactances.items())
-        if key not in self._physics:
-            if len(self._physics) >= 4:
-                del self._physics[next(iter(self._physics))]
-            network = self.network.with_open(dead).with_reactances(reactances)
-            self._physics[key] = Physics(DcModel(network), layout.buses, layout.rows)
-        return self._physics[key]
+        given = self.network
+
+        def build() -> Physics:
+            return Physics(
+                DcModel(given.with_open(dead).with_reactances(reactances)), layout.buses, layout.rows
+            )
+
+        return self._physics.get((layout, dead, tuple(reactances.items())), build)
 
 
 def as_time(microseconds: int) -> np.datetime64:

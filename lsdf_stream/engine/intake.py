@@ -5,8 +5,9 @@ import numpy as np
 from lsdf_stream.engine import announcements, learning, suspicion
 from lsdf_stream.engine.grid import Grid, Sample
 from lsdf_stream.engine.layout import ColumnOrder, Layout
+from lsdf_stream.engine.scoring import score_waiting
 from lsdf_stream.engine.switching import hints_at_switching
-from lsdf_stream.engine.topology import BLOCK
+from lsdf_stream.engine.topology import BLOCK, Topology
 from lsdf_stream.model.arrays import Flags, Floats, Indices
 from lsdf_stream.model.rows import branch_of
 from lsdf_stream.model.snapshots import Snapshots
@@ -36,6 +37,7 @@ class Intake:
             while len(piece):
                 done = self._take_until_news(piece, late)
                 piece, late = piece[done:], late[done:]
+            score_waiting(self._grid)
 
     def _admit(self, block: Snapshots) -> tuple[Snapshots, Flags]:
         times = block.timestamps.astype(np.int64).tolist()
@@ -79,34 +81,39 @@ class Intake:
         return 1
 
     def _take_run(self, block: Snapshots, late: Flags) -> None:
-        """Take snapshots of the present layout and declared topology."""
+        """Take snapshots of the present layout and declared topology, predicting many at a time."""
         grid, state = self._grid, self._grid.state
         times, table, done = block.timestamps.astype(np.int64), self._table(block, state.layout), 0
         while done < len(times):
-            assert state.current
-            end = done + (1 if state.held else learning.room(grid, state.current))
-            done += self._take_chunk(times[done:end], table[done:end], late[done:end])
+            topology, start = state.current, done
+            assert topology
+            expected = topology.screen
+            end = min(start + max(1 if state.held else topology.next_fit - topology.count, 1), len(times))
+            injections = table[start:end, : len(state.layout.buses)]
+            injections = np.where(np.isnan(injections), expected.centre, injections)
+            predicted = grid.predict_screened(expected.model, expected, injections)
+            while done < end and state.current is topology and topology.screen.model is expected.model:
+                chunk = slice(done, min(end, done + learning.room(grid, topology)))
+                done += self._take_chunk(
+                    topology,
+                    times[chunk],
+                    table[chunk],
+                    predicted[done - start : chunk.stop - start],
+                    late[chunk],
+                )
 
-    def _take_chunk(self, times: Indices, table: Floats, late: Flags) -> int:
-        """Screen snapshots against one model, and stop as soon as that model is no longer current."""
-        grid, state, topology = self._grid, self._grid.state, self._grid.state.current
-        assert topology
-        assert topology.expected
-        layout, expected, solution = topology.layout, topology.expected, topology.solution
+    def _take_chunk(
+        self, topology: Topology, times: Indices, table: Floats, predicted: Floats, late: Flags
+    ) -> int:
+        """Screen snapshots by one set of tolerances, and stop as soon as those are no longer current."""
+        grid, state, layout, expected = self._grid, self._grid.state, topology.layout, topology.screen
         injections, flows = table[:, : len(layout.buses)], table[:, len(layout.buses) :]
-        gaps = np.isnan(injections)
-        predicted = expected.model(np.where(gaps, expected.centre, injections) if gaps.any() else injections)
         residuals = flows - predicted
-        sound = expected.fits(layout, injections, flows, residuals)
-        sound &= ~hints_at_switching(topology, state.idlers, injections, flows, residuals) & (
-            topology.opening is None
-        )
+        sound = expected.fits(layout, injections, flows, residuals) & (topology.opening is None)
+        if sound.any():
+            sound &= ~hints_at_switching(topology, state.idlers, injections, flows, residuals)
         done = 0
-        while done < len(times) and (state.current, topology.expected, topology.solution) == (
-            topology,
-            expected,
-            solution,
-        ):
+        while done < len(times) and state.current is topology and topology.expected is expected:
             run = 0 if state.held or state.meters.watching else int(np.argmin(np.append(sound[done:], False)))
             if run := min(run, learning.room(grid, topology)):
                 taken = slice(done, done + run)

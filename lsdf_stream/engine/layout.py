@@ -66,7 +66,7 @@ class Layout:
 
     def pair_sums(self, flows: Floats) -> Floats:
         """For each row, its value plus that of the other end: the loss. Zero without another end."""
-        return np.where(self.paired, flows + flows[..., self.other_end], 0.0)
+        return np.where(self.paired, flows + flows.take(self.other_end, axis=-1), 0.0)
 
     def through(self, flows: Floats) -> Floats:
         """Each row's flow, averaged with what the other end says of it where that is known."""

@@ -12,7 +12,8 @@ from lsdf_stream.engine.grid import Grid, GridState, as_time
 from lsdf_stream.engine.intake import Intake
 from lsdf_stream.engine.layout import in_natural_order
 from lsdf_stream.engine.outcome import Outcome, Status
-from lsdf_stream.engine.scoring import FOR_BOUNDS
+from lsdf_stream.engine.scoreboard import FOR_BOUNDS
+from lsdf_stream.engine.scoring import score_waiting
 from lsdf_stream.engine.settings import Settings
 from lsdf_stream.engine.state import Arrays, bytes_held, flatten, rebuild
 from lsdf_stream.engine.topology import BLOCK
@@ -193,6 +194,7 @@ class Learner:
         return learner
 
     def _outcome(self) -> Outcome:
+        score_waiting(self._grid)
         outcome, self._grid.outcome = self._grid.outcome, Outcome()
         if outcome.published or outcome.invalidated:
             self._factors = None

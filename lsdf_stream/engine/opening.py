@@ -7,7 +7,7 @@ import numpy as np
 from lsdf_stream.engine.birth_faults import find_faults
 from lsdf_stream.engine.carry_over import with_measured_shares
 from lsdf_stream.engine.expectation import Expectation, Scatter, typical_flow
-from lsdf_stream.engine.fitting import choose_prior, expect, fit_ridge, unseen_error
+from lsdf_stream.engine.fitting import choose_prior, expect, noise_for_fit, unseen_error, weigh_losses
 from lsdf_stream.engine.grid import Grid
 from lsdf_stream.engine.inspection import ENOUGH, compare_ids, inspect_feed, unreported_outages
 from lsdf_stream.engine.layout import Layout
@@ -16,7 +16,7 @@ from lsdf_stream.engine.repair import Repair, fill, repair
 from lsdf_stream.engine.topology import Heritage, Topology
 from lsdf_stream.model.arrays import Floats
 from lsdf_stream.model.linear import Linear
-from lsdf_stream.model.ridge import Prior
+from lsdf_stream.model.ridge import Prior, solve_ridge
 from lsdf_stream.model.sums import Sums
 from lsdf_stream.model.support import Support
 
@@ -64,8 +64,7 @@ def audit(grid: Grid, topology: Topology) -> Audit:
         faults, mended = find_faults(layout, grid.physics(layout, topology.dead), filled)
         table = np.where(np.isnan(table), np.nan, mended)
     typical = _median(table)
-    flows_seen = np.where(np.isnan(table[:, buses:]).all(axis=0), np.nan, typical[buses:])
-    prior, offset = choose_prior(grid, topology, typical[:buses], flows_seen)
+    prior, offset = choose_prior(grid, topology, typical[:buses])
     heritage, model = topology.heritage, Linear(prior.factors, offset)
     best = np.where(np.isnan(table), np.r_[typical[:buses], np.full(len(offset), np.nan)], table)
     # The second round profits from the injections that the first one mended.
@@ -90,7 +89,7 @@ def audit(grid: Grid, topology: Topology) -> Audit:
     return Audit(repairs, faults, replace(prior, factors=model.factors), expected, heritage)
 
 
-def review(grid: Grid, topology: Topology) -> None:
+def review(grid: Grid, topology: Topology) -> Audit:
     """Make a first screening model from the few snapshots so far."""
     _survey(grid, topology)
     found = audit(grid, topology)
@@ -114,6 +113,7 @@ def review(grid: Grid, topology: Topology) -> None:
         support=inherited_support,
         unseen_error=unseen_error(grid, topology),
     )
+    return found
 
 
 def conclude(grid: Grid, topology: Topology) -> None:
@@ -129,7 +129,7 @@ def conclude(grid: Grid, topology: Topology) -> None:
     topology.unsolved = unsolved
     grid.state.idlers |= (found.flows == 0).any(axis=0) & ~topology.dead_rows
     sums, scatter = topology.flush(grid.settings.forgetting), found.expected.scatter
-    expect(grid, topology, sums, fit_ridge(grid, topology, sums, scatter.noise, found.prior), scatter)
+    expect(grid, topology, sums, solve_ridge(sums, found.prior, noise_for_fit(topology, scatter)), scatter)
 
 
 def name_faults(grid: Grid, topology: Topology, found: Audit) -> None:
@@ -188,6 +188,7 @@ def _survey(grid: Grid, topology: Topology) -> None:
     if grid.state.changed_at is None or not topology.heritage:
         filling = np.r_[injections, np.where(measured, flows, np.nan)]
         inspect_feed(grid, layout, topology.dead, np.where(np.isnan(table), filling, table))
+    weigh_losses(grid, topology, injections, np.where(measured, flows, np.nan))
     if len(table) >= ENOUGH:
         grid.report_warnings()
 

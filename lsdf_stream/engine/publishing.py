@@ -1,38 +1,34 @@
-"""Solving for the factors that users get, and deciding whether they replace the last ones."""
+"""Deciding whether new factors replace the last ones, and handing them out as a factor set."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from lsdf_stream.engine import opening
-from lsdf_stream.engine.carry_over import steadied
-from lsdf_stream.engine.fitting import fit_ridge
-from lsdf_stream.engine.grid import Grid, as_time
-from lsdf_stream.engine.inspection import ENOUGH
+from lsdf_stream.engine.grid import Grid
 from lsdf_stream.engine.layout import in_natural_order
-from lsdf_stream.engine.meters import DEAD_AFTER
-from lsdf_stream.engine.topology import OPENING, Solution, Topology
+from lsdf_stream.engine.scoring import score_waiting
+from lsdf_stream.engine.solving import find_solution
+from lsdf_stream.engine.topology import Topology
 from lsdf_stream.errors import name_some
-from lsdf_stream.model.factors import FactorSet, Quality
+from lsdf_stream.model.factors import FactorSet
 from lsdf_stream.model.linear import Linear
-from lsdf_stream.model.plain import solve_plain
-from lsdf_stream.model.ridge import noise_support
 from lsdf_stream.model.rows import INJECTION
-from lsdf_stream.model.snapshots import format_time
-from lsdf_stream.model.sums import Sums
-from lsdf_stream.model.support import Support
 
-CONFIRMED_AT = 32  # snapshots, half of them scored against a fit of the others
 _TRIAL = 64
 _WORSE = 1.1  # two equally good sets differ by chance
 
 
-def solve(grid: Grid, reason: str) -> None:
+def solve(grid: Grid, reason: str, audited: opening.Audit | None = None) -> None:
     topology, state = grid.state.current, grid.state
     if topology is None or topology.expected is None:
         return
+    score_waiting(grid)
     started = grid.timer()
-    solution = _solve(grid, topology)
+    grid.predict_published.clear()
+    if topology.opening is not None:
+        audited = audited or opening.audit(grid, topology)
+    solution = find_solution(grid, topology, audited)
     accepted = not _is_worse(topology, solution.model)
     grid.outcome.solve_seconds.append(grid.timer() - started)
     state.solves[reason] = state.solves.get(reason, 0) + 1
@@ -89,65 +85,6 @@ def factor_set(grid: Grid) -> FactorSet | None:
     return _without_retired(factors, solution.retired)
 
 
-def _solve(grid: Grid, topology: Topology) -> Solution:
-    found = None if topology.opening is None else opening.audit(grid, topology)
-    forgetting, count = grid.settings.forgetting, len(found.kept) if found else topology.count
-    sums = found.sums(forgetting) if found else topology.flush(forgetting)
-    noise = (found.expected if found else topology.screen).scatter.noise
-    support: Support | None
-    if grid.method == "plain" and not topology.heritage:
-        plain = solve_plain(sums)
-        model, rank, support = Linear(plain.factors, plain.offset), plain.rank, noise_support(sums, noise)
-    else:
-        model, support = _toward_prior(grid, topology, sums, noise, found)
-        rank = round(support.directions) if support else 0
-    if topology.dead:
-        model = _dead_rows_at_zero(topology, model)
-    newest = format_time(as_time(grid.state.newest or 0))
-    quality = _quality(grid, topology, count, rank)
-    retired = _retired(grid, topology, sums)
-    return Solution(
-        model, topology.scoreboard.bounds(), support, grid.method, quality, rank, count, newest, retired
-    )
-
-
-def _toward_prior(
-    grid: Grid, topology: Topology, sums: Sums, noise: float, found: opening.Audit | None
-) -> tuple[Linear, Support | None]:
-    prior, heritage = (found.prior, found.heritage) if found else (None, topology.heritage)
-    model: Linear
-    if prior and not heritage and sums.weight < ENOUGH:
-        # Too few to measure the noise by, so they only set the offset.
-        model, support = Linear(prior.factors, sums.mean_flow - prior.factors @ sums.mean_injection), None
-    elif topology.opening is None and topology.fitted_at == topology.count:
-        model, support = topology.screen.model, topology.support
-    else:
-        fit = fit_ridge(grid, topology, sums, noise, prior)
-        model, support = Linear(fit.factors, fit.offset), fit.support
-    if heritage and sums.weight < heritage.snapshots / 4:
-        model = steadied(heritage, model, sums)
-    if grid.method == "plain" and (known := topology.screen.support):
-        # Plain factors have no offset. The steadiest mix of injections stands in for a constant.
-        recent = found.injections if found else topology.injections.last(_TRIAL)
-        constant = np.outer(model.offset, known.steadiest_mix(recent))
-        model = Linear(model.factors + constant, np.zeros_like(model.offset))
-    return model, support
-
-
-def _dead_rows_at_zero(topology: Topology, model: Linear) -> Linear:
-    dead = topology.dead_rows
-    if not (model.factors[dead].any() or model.offset[dead].any()):
-        return model
-    return Linear(model.factors * ~dead[:, None], model.offset * ~dead)
-
-
-def _quality(grid: Grid, topology: Topology, count: int, rank: int) -> Quality:
-    if grid.method == "plain" and not topology.heritage:
-        # While each snapshot still adds a direction, the fit interpolates and predicts nothing.
-        return "confirmed" if count >= max(2 * rank, OPENING) else "insufficient"
-    return "confirmed" if count >= CONFIRMED_AT else "provisional"
-
-
 def _is_worse(topology: Topology, model: Linear) -> bool:
     """Compare on the recent snapshots that the published factors have not seen."""
     published = topology.solution
@@ -157,19 +94,6 @@ def _is_worse(topology: Topology, model: Linear) -> bool:
     injections, flows = topology.injections.last(count), topology.flows.last(count)
     new, old = (np.median(np.abs(flows - each(injections)).mean(axis=1)) for each in (model, published.model))
     return bool(new > _WORSE * old + 1e-5 * topology.screen.typical)
-
-
-def _retired(grid: Grid, topology: Topology, sums: Sums) -> frozenset[str]:
-    """Meters that have left the feed, and whose branch or bus now carries nothing."""
-    layout = topology.layout
-    gone = grid.state.meters.long_absent(layout)
-    if not gone.any():
-        return frozenset()
-    usual = np.r_[sums.injection_rms, sums.flow_rms]
-    lately = np.sqrt(np.mean(topology.latest_readings(DEAD_AFTER) ** 2, axis=0))
-    idle = lately < np.maximum(0.2 * usual, 0.01 * topology.screen.typical)
-    idle[len(layout.buses) :] |= topology.dead_rows
-    return frozenset(layout.meters[meter] for meter in np.flatnonzero(idle & gone))
 
 
 def _without_retired(factors: FactorSet, retired: frozenset[str]) -> FactorSet:

@@ -1,91 +1,60 @@
-"""The errors of the published factors, taken before learning, and the bounds that follow from them."""
+"""Scores the published factors and the DC PTDF on snapshots that they have not seen.
 
-from dataclasses import dataclass
+Scores have no bearing on what is learned. So snapshots wait, and are scored together before the
+factors or the topology change: a block costs little more than a single snapshot does.
+"""
 
 import numpy as np
-from scipy.special import stdtrit
 
-from lsdf_stream.engine.layout import Layout
+from lsdf_stream.engine.grid import Grid, Unscored
 from lsdf_stream.engine.outcome import Score
-from lsdf_stream.engine.window import Window
-from lsdf_stream.model.arrays import Flags, Floats, Times
+from lsdf_stream.model.arrays import Flags, Floats
 
-FOR_BOUNDS = 1024
-_RECENT = 100
-_FEWEST = 12
-_MISSED = 0.01
-_UNMEASURED = -1.0  # below every absolute error, so it sorts out of the way
+_TILE = 1 << 16  # values that stay in cache through the several passes over them
 
 
-@dataclass(eq=False)
-class Scoreboard:
-    """One topology's latest errors: by row, and summed up by snapshot."""
-
-    by_row: Window
-    by_snapshot: Window
-
-    @staticmethod
-    def empty(rows: int) -> "Scoreboard":
-        return Scoreboard(
-            Window.empty(FOR_BOUNDS, rows, np.float32), Window.empty(_RECENT, len(Score._fields) - 1)
-        )
-
-    def record(self, errors: Floats | None, estimated: Flags | None, summary: Floats) -> None:
-        self.by_snapshot.extend(summary)
-        if errors is not None:
-            self.by_row.extend(errors if estimated is None else np.where(estimated, _UNMEASURED, errors))
-
-    def bounds(self) -> Floats:
-        """The 99% point of each row's errors. The older half belongs to worse factors, and is left out."""
-        errors = self.by_row.last(max(self.by_row.added // 2, _RECENT))
-        length, rows = errors.shape
-        if length < _FEWEST:
-            return np.full(rows, np.inf)
-        counts = np.count_nonzero(errors >= 0, axis=0)
-        # The k-th largest of n errors is exceeded by a new one with probability k / (n + 1).
-        rank = np.maximum((_MISSED * (counts + 1)).astype(int), 1)
-        bounds = np.sort(errors.T, axis=1)[np.arange(rows), length - rank].astype(float)
-        if (few := counts < 1 / _MISSED - 1).any():
-            known = np.maximum(counts[few], 1)
-            rms = np.sqrt((np.maximum(errors[:, few], 0) ** 2).sum(axis=0) / known)
-            bounds[few] = np.maximum(bounds[few], stdtrit(known, 1 - _MISSED / 2) * rms)
-        return np.where(counts < _FEWEST, np.inf, bounds * (1 + 1e-6) + 1e-9)
-
-    def recent(self, timestamp: np.datetime64) -> Score | None:
-        table = self.by_snapshot.last(_RECENT)
-        if not np.isfinite(table).any():
-            return None
-        combined = []
-        for name, column in zip(Score._fields[1:], table.T, strict=True):
-            known = column[np.isfinite(column)]
-            if not len(known):
-                combined.append(np.nan)
-            elif name.endswith("rms"):
-                combined.append(float(np.sqrt(np.mean(known**2))))
-            else:
-                combined.append(float(known.max() if name.endswith("max") else known.mean()))
-        return Score(timestamp, *combined)
-
-    def worst_branches(self, layout: Layout, most: int = 10) -> tuple[tuple[str, float], ...]:
-        errors = self.by_row.last(_RECENT)
-        counts = np.count_nonzero(errors >= 0, axis=0)
-        means = np.maximum(errors, 0).sum(axis=0) / np.maximum(counts, 1)
-        worst: dict[str, float] = {}
-        for row in np.argsort(-means, kind="stable")[: 2 * most]:
-            if counts[row]:
-                worst.setdefault(layout.branches[row], float(means[row]))
-        return tuple(worst.items())[:most]
+def score_waiting(grid: Grid, *, keep: bool = True) -> None:
+    """`keep` is False for snapshots of another topology, which must not enter this one's record."""
+    waiting, grid.unscored, topology = grid.unscored, [], grid.state.current
+    if not waiting or topology is None:
+        return
+    parts = zip(*waiting, strict=True)
+    times, injections, flows, estimated = (
+        waiting[0] if len(waiting) == 1 else Unscored(*map(np.concatenate, parts))
+    )
+    layout, solution = topology.layout, topology.solution
+    predicted = solution and grid.predict_published(solution.model, topology.screen, injections)
+    physics = grid.baseline(layout, topology.dead)
+    summary, paired = np.full((len(times), len(Score._fields) - 1), np.nan), layout.paired.astype(float)
+    # A first topology's earliest factors say nothing of the errors that later ones will make.
+    for_bounds = keep and (topology.opening is None or topology.heritage is not None)
+    step = max(_TILE // len(layout.rows), 8)
+    for tile in (slice(start, start + step) for start in range(0, len(times), step)):
+        left_out = estimated[tile] if estimated[tile].any() else None
+        if predicted is not None:
+            errors = predicted[tile] - flows[tile]
+            summary[tile, 3] = np.abs(errors @ paired) if paired.any() else np.nan
+            summary[tile, :3] = _summarise(errors, left_out)
+            if for_bounds:
+                topology.scoreboard.record_rows(errors, left_out)
+        if physics:
+            errors = physics.dc_flows(injections[tile])
+            errors -= flows[tile]
+            unknown = left_out if physics.known_rows.all() else estimated[tile] | ~physics.known_rows
+            summary[tile, 4:] = _summarise(errors, unknown)
+    if keep:
+        topology.scoreboard.by_snapshot.extend(summary)
+    stamps = times.astype("datetime64[us]")
+    grid.outcome.scores += [Score(time, *mw) for time, mw in zip(stamps, summary.tolist(), strict=True)]
 
 
-def summarise(errors: Floats, counted: Flags | None) -> Floats:
-    """Mean, RMS and maximum of each snapshot's absolute errors, over the counted rows."""
-    rows: Floats | int = errors.shape[1]
-    if counted is not None:
-        errors = errors * counted
-        rows = np.where(counted.any(axis=-1), counted.sum(axis=-1), np.nan)
+def _summarise(errors: Floats, left_out: Flags | None) -> Floats:
+    """Mean, RMS and maximum of each snapshot. Leaves the errors' sizes in their place."""
+    np.abs(errors, out=errors)
+    rows = np.full(len(errors), float(errors.shape[1]))
+    if left_out is not None:
+        errors[left_out] = 0
+        rows -= left_out.sum(axis=1)
+        rows[rows == 0] = np.nan
     rms = np.sqrt(np.einsum("kr,kr->k", errors, errors) / rows)
     return np.column_stack([errors.sum(axis=1) / rows, rms, errors.max(axis=1) + 0 * rms])
-
-
-def as_scores(times: Times, summary: Floats) -> list[Score]:
-    return [Score(time, *values) for time, values in zip(times, summary.tolist(), strict=True)]

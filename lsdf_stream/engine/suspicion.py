@@ -15,6 +15,7 @@ from lsdf_stream.engine.naming import (
     without_bystanders,
 )
 from lsdf_stream.engine.repair import Repair, fill, repair
+from lsdf_stream.engine.scoring import score_waiting
 from lsdf_stream.engine.switching import Switching, read_switching
 from lsdf_stream.engine.topology import Identity, Topology
 from lsdf_stream.engine.transitions import change_topology
@@ -59,11 +60,14 @@ def look(
     layout, meters, buses = topology.layout, grid.state.meters, len(topology.layout.buses)
     suspects = None
     if meters.records:
-        readings, suspects, predicted = (
-            meters.without_known_faults(layout, readings),
-            meters.suspects(layout),
-            None,
-        )
+        given, suspects = readings, meters.suspects(layout)
+        readings = meters.without_known_faults(layout, given)
+        if predicted is not None and (dropped := np.isnan(readings[:buses]) & ~np.isnan(given[:buses])).any():
+            predicted = (
+                predicted
+                + topology.screen.model.factors[:, dropped]
+                @ (topology.screen.centre - given[:buses])[dropped]
+            )
     if grid.settings.screening:
         fixed = repair(topology.screen, layout, readings[:buses], readings[buses:], suspects, predicted)
     else:
@@ -202,19 +206,14 @@ def enter_with(
     """Change topology, and credit the snapshots that showed the change to the new one."""
     state, old = grid.state, grid.state.current
     assert old
+    score_waiting(grid)
     first_scores = len(grid.outcome.scores)
     if old.expected and old.layout is state.layout:
-        for sample in samples:
-            fixed = unmended(grid, old, sample.readings, frozenset())
-            estimated = fixed.missing[None, len(fixed.injections) :]
-            learning.score(
-                grid,
-                np.array([sample.time]),
-                fixed.injections[None],
-                fixed.flows[None],
-                estimated,
-                keep=False,
-            )
+        grid.unscored = [
+            learning.as_unscored(each.time, unmended(grid, old, each.readings, frozenset()))
+            for each in samples
+        ]
+        score_waiting(grid, keep=False)
     change_topology(grid, identity, dead, source, samples[0].time)
     assert state.current
     if state.current.expected is None:

@@ -8,7 +8,7 @@ import numpy as np
 from lsdf_stream.engine.drift import DriftWatch
 from lsdf_stream.engine.expectation import Expectation
 from lsdf_stream.engine.layout import Layout
-from lsdf_stream.engine.scoring import Scoreboard
+from lsdf_stream.engine.scoreboard import Scoreboard
 from lsdf_stream.engine.window import Window
 from lsdf_stream.model.arrays import Flags, Floats
 from lsdf_stream.model.factors import Method, Quality
@@ -78,6 +78,7 @@ class Topology:
     Attributes:
         dead: the branches that carry nothing. A stale flag can make this differ from the identity.
         wake_level: the reading above which a dead row carries power again.
+        loss_weight: the feed's losses over those that the network implies.
         opening: the first snapshots as they came, a vector of meters each. None once they are learned.
         injections, flows, residuals: the latest screened snapshots. The last `pending` of them are
             yet to be added to the sums.
@@ -99,6 +100,7 @@ class Topology:
     support: Support | None = None
     solution: Solution | None = None
     drift: DriftWatch = field(default_factory=DriftWatch)
+    loss_weight: float = 1.0
     count: int = 0
     pending: int = 0
     fitted_at: int = 0

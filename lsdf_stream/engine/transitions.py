@@ -6,6 +6,7 @@ from lsdf_stream.engine import publishing
 from lsdf_stream.engine.carry_over import bequeath
 from lsdf_stream.engine.grid import Grid
 from lsdf_stream.engine.layout import Layout, in_natural_order
+from lsdf_stream.engine.scoring import score_waiting
 from lsdf_stream.engine.state import bytes_held
 from lsdf_stream.engine.topology import OPENING, Identity, Topology
 from lsdf_stream.errors import name_some
@@ -40,6 +41,7 @@ def extend_topology(grid: Grid) -> None:
     """Move to the grown layout. The old sums know nothing of the new ids, so they become the prior."""
     state, old = grid.state, grid.state.current
     assert old
+    score_waiting(grid)
     if old.opening is not None and not old.heritage:
         new = Topology.begin(old.identity, state.layout, None)
         new.opening = [_widen(old, state.layout, readings) for readings in old.opening]

@@ -41,7 +41,9 @@ class Physics:
     def dc_flows(self, injections: Floats) -> Floats:
         """The usual DC PTDF's flows (snapshots x rows): the baseline that we report."""
         flows = self.dc.flows(self.placement @ injections.T).T + self.dc.shift_flows
-        return np.asarray(flows[:, self.branch] * self.sign)
+        flows = np.ascontiguousarray(flows).take(self.branch, axis=1)
+        flows *= self.sign
+        return flows
 
     def balanced(self, injections: Floats) -> Floats:
         """A block of injections with the losses taken out evenly, so that no slack bus bears them."""

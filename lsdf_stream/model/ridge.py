@@ -10,9 +10,9 @@ from lsdf_stream.model.linear import Linear
 from lsdf_stream.model.sums import Sums
 from lsdf_stream.model.support import Support, whiten
 
-PRIOR_ERROR = 0.125  # the data must move a bus by its noise over this, to weigh as much as a sound prior
+PRIOR_ERROR = 0.125  # the data outweighs a sound prior where it moves by more than its noise over this
 HEAD_START = 100  # snapshots' worth of weight that a sound prior has from the start
-LOOSE_ERROR = 0.5  # the same where nothing is known: factors are of the order of 1
+LOOSE_ERROR = 0.5  # how far factors may lie from a prior that knows nothing: they are of the order of 1
 SIZE_WEIGHT = 2.0  # how much of a bus meter's noise grows with its reading
 _PROBE_ROWS = 48
 
@@ -50,14 +50,13 @@ def solve_ridge(sums: Sums, prior: Prior, noise: float) -> RidgeFit:
     grows with the number of snapshots: the data wins only in directions that it has moved through
     by much more than the noise. Costs about one Cholesky solve.
     """
-    bus_noise = injection_noise(sums, noise)
     loose = _above_rounding(sums, np.full(sums.buses, noise / LOOSE_ERROR**2))
     if not prior.sound_rows.any():
         factors = _shrink(sums.cross, prior.factors, loose, whiten(sums, loose))
         support = noise_support(sums, noise)
     else:
-        trust = (sums.weight + HEAD_START) / _prior_error(sums, prior) ** 2
-        firm = _above_rounding(sums, bus_noise * np.where(prior.sound_buses, trust, sums.weight))
+        bus_noise = _injection_noise(sums.injection_rms, sums.flow_rms, noise)
+        firm = _above_rounding(sums, _firm_penalty(prior, bus_noise, sums.weight, _prior_error(sums, prior)))
         whitener = whiten(sums, firm)
         factors = _shrink(sums.cross, prior.factors, firm, whitener)
         if prior.imbalances is not None and len(prior.imbalances):
@@ -68,15 +67,40 @@ def solve_ridge(sums: Sums, prior: Prior, noise: float) -> RidgeFit:
     return RidgeFit(factors, sums.mean_flow - factors @ sums.mean_injection, support)
 
 
+def solve_few(injections: Floats, flows: Floats, prior: Prior, noise: float) -> Linear:
+    """The same fit from a handful of snapshots themselves, in O(K rows buses) and without sums."""
+    centre, count = injections.mean(axis=0), len(injections)
+    swings, misses = injections - centre, flows - injections @ prior.factors.T
+    misses -= misses.mean(axis=0)
+    noise = max(noise, 1e-12 * float(np.sum(swings**2)) + 1e-18)
+    bus_noise = _injection_noise(*(np.sqrt(np.mean(each**2, axis=0)) for each in (injections, flows)), noise)
+    error = _error_from_misfit(
+        *(float(np.sum(each[:, prior.sound_rows] ** 2)) for each in (misses, flows - flows.mean(axis=0)))
+    )
+    loose = swings * (LOOSE_ERROR**2 / noise)
+    firm = swings / np.maximum(_firm_penalty(prior, bus_noise, count, error), noise)
+    if prior.imbalances is not None:
+        firm += loose @ prior.imbalances.T @ prior.imbalances
+    gains = [np.linalg.solve(np.eye(count) + pull @ swings.T, pull) for pull in (firm, loose)]
+    by_trust = np.vstack([misses * prior.sound_rows, misses * ~prior.sound_rows])
+    factors = dgemm(np.vstack(gains).T, by_trust.T, prior.factors.copy().T).T
+    return Linear(factors, flows.mean(axis=0) - factors @ centre)
+
+
 def noise_support(sums: Sums, noise: float) -> Support:
     """What the data supports by itself. A constant injection with a noisy meter has not moved."""
-    return Support.of(sums, _above_rounding(sums, sums.weight * injection_noise(sums, noise)))
+    bus_noise = _injection_noise(sums.injection_rms, sums.flow_rms, noise)
+    return Support.of(sums, _above_rounding(sums, sums.weight * bus_noise))
 
 
-def injection_noise(sums: Sums, noise: float) -> Floats:
+def _injection_noise(injection_rms: Floats, flow_rms: Floats, noise: float) -> Floats:
     """A cautious variance for each bus meter: the flows' noise, and more for a large injection."""
-    flow_size = max(float(np.mean(sums.flow_rms**2)), 1e-12)
-    return noise * (1 + SIZE_WEIGHT * sums.injection_rms**2 / flow_size)
+    flow_size = max(float(np.mean(flow_rms**2)), 1e-12)
+    return noise * (1 + SIZE_WEIGHT * injection_rms**2 / flow_size)
+
+
+def _firm_penalty(prior: Prior, bus_noise: Floats, count: float, prior_error: float) -> Floats:
+    return np.asarray(bus_noise * np.where(prior.sound_buses, (count + HEAD_START) / prior_error**2, count))
 
 
 def _shrink(cross: Floats, prior: Floats, penalty: Floats, whitener: Floats) -> Floats:
@@ -101,15 +125,18 @@ def _free_the_slack(
 
 
 def _prior_error(sums: Sums, prior: Prior) -> float:
-    """PRIOR_ERROR, or less for a prior that the data shows to be all but exact, as on a DC feed."""
     sound = np.flatnonzero(prior.sound_rows)
     rows = sound[np.argsort(-sums.flow_scatter[sound], kind="stable")][:: len(sound) // _PROBE_ROWS + 1]
     factors, spread = prior.factors[rows], float(sums.flow_scatter[rows].sum())
-    if spread <= 0:
-        return PRIOR_ERROR
     explained = dsymm(sums.scatter.T, factors.T).T
     misfit = spread + float(np.sum(factors * (explained - 2 * sums.cross[rows])))
-    return float(np.clip(30 * np.sqrt(max(misfit, 0.0) / spread), 1e-6, PRIOR_ERROR))
+    return _error_from_misfit(misfit, spread)
+
+
+def _error_from_misfit(misfit: float, spread: float) -> float:
+    """PRIOR_ERROR, or less for a prior that the data shows to be all but exact, as on a DC feed."""
+    share = max(misfit, 0.0) / spread if spread > 0 else 1.0
+    return float(np.clip(30 * np.sqrt(share), 1e-6, PRIOR_ERROR))
 
 
 def _above_rounding(sums: Sums, penalty: Floats) -> Floats:
