@@ -55,7 +55,7 @@ def _snapshots(source: TableSource) -> Iterator[Snapshots]:
             "these are whole snapshots, to which no tag map, window, hold or quality code applies"
         )
     source.notes.understood["layout"] = "a snapshot on each line"
-    decoder = SnapshotDecoder(options.limits, find_zone(options.timezone), _UNNAMED_GRID, options)
+    decoder = SnapshotDecoder(options.limits, grid=_UNNAMED_GRID, conventions=options)
 
     def read(line: bytes) -> list[Message]:
         message = decoder.decode(line)

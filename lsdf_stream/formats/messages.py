@@ -6,7 +6,6 @@ from contextlib import suppress
 from itertools import groupby
 from math import nan
 from typing import NamedTuple, TypeVar
-from zoneinfo import ZoneInfo
 
 import msgspec
 import numpy as np
@@ -110,22 +109,21 @@ class Message(NamedTuple):
 class SnapshotDecoder:
     """Decodes snapshot messages, checking each distinct list of ids once. Not thread-safe.
 
-    `zone` is that of JSON timestamps that name none; without it they are UTC. `grid` is that of
-    messages that name none; without it they are refused. Of the `conventions`, the order of dates
-    and the words for a missing value apply.
+    `grid` is that of messages that name none; without it they are refused. Of the `conventions`,
+    the time zone, the order of dates and the words for a missing value apply.
     """
 
     def __init__(
         self,
         limits: Limits = DEFAULT_LIMITS,
-        zone: ZoneInfo | None = None,
+        *,
         grid: str | None = None,
         conventions: Conventions | None = None,
     ) -> None:
         self._default_grid = grid
         self._limits = limits
         self._conventions = conventions or Conventions()
-        self._zone = zone or find_zone(self._conventions.timezone)
+        self._zone = find_zone(self._conventions.timezone)
         self._json = msgspec.json.Decoder(_Json)
         self._binary = msgspec.msgpack.Decoder(_Binary)
         self._layouts: dict[tuple[bytes, ...], Layout] = {}
