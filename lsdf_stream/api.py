@@ -9,7 +9,7 @@ from pathlib import Path
 from lsdf_stream.engine.learner import Learner
 from lsdf_stream.engine.outcome import LeftOut, Outcome
 from lsdf_stream.engine.settings import Settings
-from lsdf_stream.errors import InputError, name_some
+from lsdf_stream.errors import InputError
 from lsdf_stream.model.factors import FactorSet, Method
 from lsdf_stream.model.network import Network
 from lsdf_stream.model.snapshots import Snapshots, format_time
@@ -46,16 +46,10 @@ def fit(
     for block in _blocks(data):
         _review(learner.learn(block, behind=True), left_out)
     _review(learner.finish(), left_out)
-    status = learner.status()
     if learner.factors is None:
         raise InputError(" ".join(["there is no snapshot to learn from.", *left_out.sentences()]))
-    mended = []
-    if status.repaired_values:
-        suspects = f" Suspect meters: {name_some(status.suspect_meters)}." * bool(status.suspect_meters)
-        mended = [f"Estimates stand in for {status.repaired_values:,} missing or bad values.{suspects}"]
-    return replace(
-        learner.factors, warnings=(*learner.factors.warnings, *left_out.sentences(), *mended), version=1
-    )
+    warnings = (*learner.factors.warnings, *left_out.sentences(), *learner.status().mended())
+    return replace(learner.factors, warnings=warnings, version=1)
 
 
 def _blocks(data: File | Snapshots | Iterable[Snapshots]) -> Iterable[Snapshots]:

@@ -30,6 +30,14 @@ class IslandingError(LsdfError):
     """An outage that splits the grid, and so has no outage factors."""
 
 
+def counted(count: int, noun: str) -> str:
+    """
+    >>> counted(1, "snapshot"), counted(1200, "snapshot")
+    ('1 snapshot', '1,200 snapshots')
+    """
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def name_some(ids: Iterable[str], most: int = 8) -> str:
     """List ids for a message, without letting thousands of them drown it.
 

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from lsdf_stream.errors import counted
+
 if TYPE_CHECKING:
     from lsdf_stream.model.factors import FactorSet
 
@@ -28,12 +30,10 @@ def name_after(path: Path) -> str:
 def announce(factors: "FactorSet", path: Path, warnings: Iterable[str] = ()) -> None:
     doubts = [*factors.warnings, *warnings]
     if factors.quality != "confirmed":
-        doubts.append(
-            f"The factors are marked {factors.quality}: {factors.snapshots:,} snapshots are too few."
-        )
+        doubts.append(f"The factors are marked {factors.quality}, since they need more snapshots.")
     for doubt in doubts:
         typer.echo(f"lsdf-stream: warning: {doubt}", err=True)
     typer.echo(
-        f"Wrote {path}: {len(factors.rows):,} rows x {len(factors.buses):,} buses, {factors.method}, "
-        f"from {factors.snapshots:,} snapshots."
+        f"Wrote {path}: {counted(len(factors.rows), 'row')} x {len(factors.buses):,} buses, "
+        f"{factors.method}, from {counted(factors.snapshots, 'snapshot')}."
     )

@@ -7,6 +7,7 @@ import typer
 
 from lsdf_stream.cli.learning import GridFlag, MethodFlag, NetworkFlag, announce, name_after
 from lsdf_stream.cli.reading import DataFile, reads_data
+from lsdf_stream.errors import counted
 
 
 @reads_data
@@ -38,5 +39,7 @@ def replay(
         factors, warnings = run_replay(learner, data.blocks(), out)
     announce(factors, out / FACTORS, warnings)
     status = learner.status()
-    typer.echo(f"Learned {status.learned:,} snapshots, with {status.resets:,} topology changes.")
+    typer.echo(
+        f"Learned {counted(status.learned, 'snapshot')}, with {counted(status.resets, 'topology change')}."
+    )
     typer.echo(f"The errors and events are in {out / 'report.html'}.")

@@ -10,7 +10,9 @@ from lsdf_stream.model.arrays import Floats
 from lsdf_stream.model.physics import Physics
 
 
-def find_faults(layout: Layout, physics: Physics | None, table: Floats) -> tuple[dict[int, Fault], Floats]:
+def find_faults(
+    layout: Layout, physics: Physics | None, table: Floats, resolution: float
+) -> tuple[dict[int, Fault], Floats]:
     """Frozen and reversed meters by position in a complete table of snapshots x meters, and the table mended.
 
     A frozen flow becomes NaN, since the model estimates it better than its witness does.
@@ -19,27 +21,31 @@ def find_faults(layout: Layout, physics: Physics | None, table: Floats) -> tuple
     injections, flows = np.hsplit(table, [len(layout.buses)])
     level = np.median(flows, axis=0)
     typical = typical_flow(np.abs(level))
-    faults = _mend_injections(physics, injections, flows, typical) if physics else {}
+    faults = _mend_injections(physics, injections, flows, typical, resolution) if physics else {}
 
     both_in = same_way(layout, level)
     witness = np.where(layout.paired & ~both_in, -flows[:, layout.other_end], np.nan)
     if physics:
         modelled = physics.dc_flows(physics.balanced(injections))
         witness = np.where(physics.known_rows & (both_in | ~layout.paired), modelled, witness)
-    for row, fault in _contradicted(flows, witness, typical, 0.02 * (np.abs(level) + typical)).items():
+    for row, fault in _contradicted(
+        flows, witness, typical, 0.02 * (np.abs(level) + typical) + resolution
+    ).items():
         faults[len(layout.buses) + row] = fault
         flows[:, row] *= -1 if fault == "reversed" else np.nan
     return faults, table
 
 
-def _mend_injections(physics: Physics, injections: Floats, flows: Floats, typical: float) -> dict[int, Fault]:
+def _mend_injections(
+    physics: Physics, injections: Floats, flows: Floats, typical: float, resolution: float
+) -> dict[int, Fault]:
     witness, through = np.array([physics.implied_injections(each) for each in flows]).transpose(1, 0, 2)
     mismatch = np.median(np.abs(injections - witness), axis=0)
     if np.isnan(mismatch).all():
         return {}
     # The sum of the flows round a bus is as noisy as they are large.
     size = np.median(through + np.abs(injections), axis=0) + typical
-    least = (4 * np.nanmedian(mismatch / size) + 0.005) * size
+    least = (4 * np.nanmedian(mismatch / size) + 0.005) * size + 2 * resolution
     found = _contradicted(injections, witness, typical, least)
     # A bad flow meter upsets the buses at both ends of its branch. A bad injection upsets one.
     faults = {

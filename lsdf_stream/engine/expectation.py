@@ -1,6 +1,6 @@
 """What the next snapshot should look like, and how far from that it may stray."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +24,15 @@ class Scatter:
     mean_imbalance: float
     level: Floats  # the size of the flows at which these were measured
     noise: float  # the mean squared error of a typical snapshot
+
+    def rounded_to(self, step: float, meters: int) -> "Scatter":
+        """No less than rounding causes. A median may see none of it, when most values repeat."""
+        return replace(
+            self,
+            rows=np.maximum(self.rows, 0.4 * step),
+            pairs=np.maximum(self.pairs, 0.4 * step),
+            balance=max(self.balance, 0.2 * step * meters**0.5),
+        )
 
 
 @dataclass(frozen=True, eq=False)

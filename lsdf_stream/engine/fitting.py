@@ -100,6 +100,9 @@ def tune(grid: Grid, topology: Topology) -> None:
     """Follow the recent errors with the tolerances, and refit when that is due."""
     scatter = _recent_scatter(topology)
     topology.drift.retune(1e-5 * topology.screen.typical, scatter.rows)
+    stuck = not np.ptp(topology.latest_readings(OPENING), axis=0).any()
+    grid.warn("stuck", "The whole feed repeats the same values." if stuck else None)
+    grid.report_warnings()
     if topology.count >= topology.next_fit:
         refit(grid, topology, scatter)
     else:
@@ -152,6 +155,7 @@ def _recent_scatter(topology: Topology) -> Scatter:
     count = min(max(topology.count // 2, 16), len(topology.residuals))
     recent = (window.last(count) for window in (topology.injections, topology.flows, topology.residuals))
     new, old = measure_scatter(topology.layout, *recent), topology.screen.scatter
+    new = new.rounded_to(topology.resolution, len(topology.layout.meters))
     # A quiet spell must not leave the tolerances too tight for the hours after it. But a young
     # model's errors fall because it is learning, and those will not come back.
     keep = 0.7

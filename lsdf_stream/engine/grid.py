@@ -47,6 +47,7 @@ class GridState:
         refused: snapshots in a row that fitted nothing.
         flagged_open, label: what the feed last said of the topology.
         idlers: rows that have read exactly zero with their branch closed.
+        to_ends_turned: the feed gives `flow_to` the sign of `flow_from`, so it is turned on arrival.
         network_fits: False while the data contradicts the network as a whole.
         reactances: corrections to the network that the data has established, as multiples.
         warnings: standing doubts, by subject.
@@ -62,6 +63,7 @@ class GridState:
     flagged_open: frozenset[str] = frozenset()
     label: str | None = None
     idlers: Flags = field(default_factory=lambda: np.zeros(0, dtype=bool))
+    to_ends_turned: bool = False
     network_fits: bool = True
     reactances: dict[str, float] = field(default_factory=dict)
     warnings: dict[str, str] = field(default_factory=dict)

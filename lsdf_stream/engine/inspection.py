@@ -58,6 +58,27 @@ def unreported_outages(physics: Physics, silent: Flags, injections: Floats, flow
     return frozenset(out)
 
 
+def coarseness(table: Floats) -> float:
+    """The MW below which consecutive snapshots show no change: by rounding, or by a dead band."""
+    values = table[np.abs(table) > 0][:4096]
+    steps = (1.0, 0.5, 0.1, 0.01) if len(values) >= 8 else ()
+    rounding = next(
+        (step for step in steps if np.mean(np.abs(values / step - np.round(values / step)) < 1e-3) > 0.9), 0.0
+    )
+    jumps = np.abs(np.diff(table, axis=0))
+    jumps = jumps[:, (jumps == 0).any(axis=0) & (jumps > 0).any(axis=0) & (table != 0).all(axis=0)]
+    if jumps.shape[1] < max(0.1 * table.shape[1], 4):
+        return rounding
+    band = float(np.median(np.where(jumps > 0, jumps, np.inf).min(axis=0)))
+    return 1.5 * band if band > 1.5 * rounding else rounding
+
+
+def signs_to_ends_as_from_ends(layout: Layout, flows: Floats) -> bool:
+    """Whether the feed counts flow in one direction at both ends, as many exports do."""
+    telling = layout.paired & (np.abs(flows) > 0.2 * typical_flow(np.abs(np.nan_to_num(flows))))
+    return bool(telling.sum() >= 6 and same_way(layout, np.nan_to_num(flows))[telling].mean() > 0.8)
+
+
 def same_way(layout: Layout, flows: Floats) -> Flags:
     """Rows of branches whose two ends both show power flowing in, or both out."""
     alike = np.abs(flows - flows[layout.other_end]) < 0.2 * np.abs(flows)

@@ -4,12 +4,13 @@ import numpy as np
 
 from lsdf_stream.engine import announcements, learning, suspicion
 from lsdf_stream.engine.grid import Grid, Sample
+from lsdf_stream.engine.inspection import signs_to_ends_as_from_ends
 from lsdf_stream.engine.layout import ColumnOrder, Layout
 from lsdf_stream.engine.scoring import score_waiting
 from lsdf_stream.engine.switching import hints_at_switching
 from lsdf_stream.engine.topology import BLOCK, Topology
 from lsdf_stream.model.arrays import Flags, Floats, Indices
-from lsdf_stream.model.rows import branch_of
+from lsdf_stream.model.rows import TO, branch_of
 from lsdf_stream.model.snapshots import Snapshots
 
 _IMPOSSIBLE_MW = 1e7  # more than the world generates: a filler value, which would overflow the sums
@@ -70,6 +71,8 @@ class Intake:
             suspicion.place_elsewhere(grid, sample, "late", "it is late, and from another topology")
             return 1
         layout = state.layout.with_ids(buses, rows) if buses or rows else state.layout
+        if state.current is None:
+            self._learn_convention(first, layout)
         settings = grid.settings
         if len(layout.buses) > settings.max_buses or len(set(layout.branches)) > settings.max_branches:
             limits = f"{settings.max_buses} buses and {settings.max_branches} branches"
@@ -169,7 +172,19 @@ class Intake:
         table = np.hstack([injections, self._rows.arrange(layout.rows, block.rows, block.flows)])
         if table.size and not -_IMPOSSIBLE_MW < table.min() <= table.max() < _IMPOSSIBLE_MW:
             table[~_known(table)] = np.nan
+        if self._grid.state.to_ends_turned:
+            table[:, len(layout.buses) :] *= [-1 if row.startswith(TO) else 1 for row in layout.rows]
         return table
+
+    def _learn_convention(self, first: Snapshots, layout: Layout) -> None:
+        grid = self._grid
+        grid.state.to_ends_turned = False
+        if signs_to_ends_as_from_ends(layout, self._table(first, layout)[0, len(layout.buses) :]):
+            grid.state.to_ends_turned = True
+            grid.warn(
+                "ends",
+                "The feed gives flow_to the sign of flow_from. It is turned: the factors count it into the branch.",
+            )
 
 
 def _known(values: Floats) -> Flags:

@@ -64,9 +64,11 @@ def learn_one(grid: Grid, time: int, readings: Floats, fixed: Repair) -> None:
         begin(grid, [time], [state.meters.without_known_faults(topology.layout, readings)])
         return
     note_repair(grid, topology, readings, fixed)
-    learn(
-        grid, snapshot.times, snapshot.injections, snapshot.flows, fixed.residuals[None], snapshot.estimated
-    )
+    # A value that only just failed still counts as scatter, so that tight tolerances can widen.
+    as_read = readings[len(fixed.injections) :] - fixed.predicted
+    marginal = np.abs(as_read) < 2 * topology.screen.tolerance
+    residuals = np.where(marginal, as_read, fixed.residuals)
+    learn(grid, snapshot.times, snapshot.injections, snapshot.flows, residuals[None], snapshot.estimated)
 
 
 def as_unscored(time: int, fixed: Repair) -> Unscored:

@@ -9,7 +9,7 @@ from lsdf_stream.engine.carry_over import with_measured_shares
 from lsdf_stream.engine.expectation import Expectation, Scatter, typical_flow
 from lsdf_stream.engine.fitting import choose_prior, expect, noise_for_fit, unseen_error, weigh_losses
 from lsdf_stream.engine.grid import Grid
-from lsdf_stream.engine.inspection import ENOUGH, compare_ids, inspect_feed, unreported_outages
+from lsdf_stream.engine.inspection import ENOUGH, coarseness, compare_ids, inspect_feed, unreported_outages
 from lsdf_stream.engine.layout import Layout
 from lsdf_stream.engine.meters import Fault
 from lsdf_stream.engine.repair import Repair, fill, repair
@@ -61,7 +61,7 @@ def audit(grid: Grid, topology: Topology) -> Audit:
     faults: dict[int, Fault] = {}
     if judging and not topology.heritage:
         filled = np.where(np.isnan(table), _median(table), table)
-        faults, mended = find_faults(layout, grid.physics(layout, topology.dead), filled)
+        faults, mended = find_faults(layout, grid.physics(layout, topology.dead), filled, topology.resolution)
         table = np.where(np.isnan(table), np.nan, mended)
     typical = _median(table)
     prior, offset = choose_prior(grid, topology, typical[:buses])
@@ -73,6 +73,7 @@ def audit(grid: Grid, topology: Topology) -> Audit:
             heritage = with_measured_shares(topology.heritage, layout, best[:, :buses], best[:, buses:])
             model = heritage.model
         expected = _median_expectation(layout, model, best[:, :buses], best[:, buses:])
+        expected = replace(expected, scatter=expected.scatter.rounded_to(topology.resolution, table.shape[1]))
         expected = _wary_of_novelty(expected, unseen_error(grid, topology))
         screen = repair if judging else fill
         repairs = [screen(expected, layout, readings[:buses], readings[buses:]) for readings in table]
@@ -171,7 +172,7 @@ def _survey(grid: Grid, topology: Topology) -> None:
     table = np.array(topology.opening)
     measured, typical = ~np.isnan(table[:, buses:]).all(axis=0), _median(table)
     injections, flows = typical[:buses], typical[buses:]
-    usual = typical_flow(np.abs(flows))
+    usual, topology.resolution = typical_flow(np.abs(flows)), coarseness(table)
     level = _median(np.abs(table[:, buses:]))
     if not topology.heritage:
         carrying = layout.branches_of(layout.at_every_end(level > 0.2 * usual, measured))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lsdf_stream.errors import counted, name_some
 from lsdf_stream.model.snapshots import format_time
 
 
@@ -125,3 +126,11 @@ class Status:
     worst_branches: tuple[tuple[str, float], ...]
     suspect_meters: Mapping[str, str]
     warnings: tuple[str, ...]
+
+    def mended(self) -> list[str]:
+        """A sentence on the values that were estimated, if there are any."""
+        suspects = f" Suspect meters: {name_some(self.suspect_meters)}." * bool(self.suspect_meters)
+        sentence = (
+            f"Estimates stand in for {counted(self.repaired_values, 'missing or bad value')}.{suspects}"
+        )
+        return [sentence] * bool(self.repaired_values)

@@ -10,7 +10,7 @@ from lsdf_stream.engine.layout import in_natural_order
 from lsdf_stream.engine.scoring import score_waiting
 from lsdf_stream.engine.solving import find_solution
 from lsdf_stream.engine.topology import Topology
-from lsdf_stream.errors import name_some
+from lsdf_stream.errors import counted, name_some
 from lsdf_stream.model.factors import FactorSet
 from lsdf_stream.model.linear import Linear
 from lsdf_stream.model.rows import INJECTION
@@ -41,7 +41,8 @@ def solve(grid: Grid, reason: str, audited: opening.Audit | None = None) -> None
             )
         topology.solution = solution
         republish(grid)
-        message = f"Version {state.version} is out: {solution.quality}, from {solution.snapshots} snapshots."
+        learned = counted(solution.snapshots, "snapshot")
+        message = f"Version {state.version} is out: {solution.quality}, from {learned}."
     else:
         message = f"New factors scored worse on recent snapshots, so version {state.published_version} stays."
     details = {"version": state.published_version, "accepted": accepted, "snapshots": solution.snapshots}

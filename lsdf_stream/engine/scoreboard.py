@@ -35,7 +35,8 @@ class Scoreboard:
 
     def bounds(self) -> Floats:
         """The 99% point of each row's errors. The older half belongs to worse factors, and is left out."""
-        errors = self.by_row.last(max(self.by_row.added // 2, _RECENT))
+        wanted = max(self.by_row.added // 2, _RECENT)
+        errors = self.by_row.values if wanted >= FOR_BOUNDS else self.by_row.last(wanted)
         length, rows = errors.shape
         if length < _FEWEST:
             return np.full(rows, np.inf)
@@ -76,7 +77,10 @@ class Scoreboard:
 
 
 def _largest(table: Floats, count: int) -> Floats:
-    """Each column's largest values, the largest first."""
-    by_column = np.ascontiguousarray(table.T)
-    by_column.partition(len(table) - count, axis=1)
-    return np.sort(by_column[:, -count:], axis=1).T[::-1]
+    """Each column's largest values, the largest first.
+
+    A full window is folded first. Two of its top hundredth seldom meet in one fold.
+    """
+    if len(table) == FOR_BOUNDS:
+        table = table.reshape(4, FOR_BOUNDS // 4, -1).max(axis=0)
+    return np.sort(np.ascontiguousarray(table.T), axis=1)[:, : -count - 1 : -1].T

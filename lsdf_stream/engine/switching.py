@@ -77,10 +77,7 @@ def _fed(topology: Topology, lost: Flags, size: Floats) -> Flags:
 def _fell_abruptly(topology: Topology, readings: Floats) -> Flags:
     """Rows whose zero was no mere step of a slow, rounded flow, and has a second witness."""
     layout, buses = topology.layout, len(topology.layout.buses)
-    recent = topology.latest_readings(32)
-    last, steps = np.nan_to_num(recent[-1]), np.abs(np.diff(recent[:, buses:], axis=0))
-    resolution = np.where(steps > 0, steps, np.inf).min(axis=0, initial=np.inf)
-    resolution = np.where(np.isfinite(resolution), resolution, 0) if len(recent) >= 8 else 0 * last[buses:]
-    abrupt = np.abs(last[buses:]) > np.maximum(3 * resolution, 1e-5 * topology.screen.typical)
+    last = np.nan_to_num(topology.latest_readings(1)[0])
+    abrupt = np.abs(last[buses:]) > max(3 * topology.resolution, 1e-5 * topology.screen.typical)
     lost_load = -last[:buses][(readings[:buses] == 0) & (last[:buses] < 0)].sum()
     return np.asarray(abrupt & (layout.paired | (np.abs(last[buses:]) < 1.5 * lost_load)))

@@ -79,6 +79,7 @@ class Topology:
         dead: the branches that carry nothing. A stale flag can make this differ from the identity.
         wake_level: the reading above which a dead row carries power again.
         loss_weight: the feed's losses over those that the network implies.
+        resolution: the MW below which the feed shows no change.
         opening: the first snapshots as they came, a vector of meters each. None once they are learned.
         injections, flows, residuals: the latest screened snapshots. The last `pending` of them are
             yet to be added to the sums.
@@ -101,6 +102,7 @@ class Topology:
     solution: Solution | None = None
     drift: DriftWatch = field(default_factory=DriftWatch)
     loss_weight: float = 1.0
+    resolution: float = 0.0
     count: int = 0
     pending: int = 0
     fitted_at: int = 0

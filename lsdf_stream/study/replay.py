@@ -21,7 +21,7 @@ _CHEAP_SOLVES = 500  # buses; on larger grids, solves by count are coalesced as 
 
 
 def run_replay(learner: Learner, blocks: Iterable[Snapshots], folder: Path) -> tuple[FactorSet, list[str]]:
-    """The last topology's factors, and a sentence for each reason that left snapshots out."""
+    """The last topology's factors, and sentences on what was left out or mended."""
     folder.mkdir(parents=True, exist_ok=True)
     notable: list[Event] = []
     left_out, grid = LeftOut(), learner.status().grid
@@ -30,7 +30,8 @@ def run_replay(learner: Learner, blocks: Iterable[Snapshots], folder: Path) -> t
         for outcome in _outcomes(learner, blocks):
             left_out.add(outcome.rejections)
             notable += [event for event in outcome.events if event.kind != "solve"]
-            for event in [*outcome.events, *(each.as_event(grid) for each in outcome.rejections)]:
+            lost = [each.as_event(grid) for each in outcome.rejections if each.reason != "duplicate"]
+            for event in [*outcome.events, *lost]:
                 events.write(f"{json.dumps(event.as_json(), ensure_ascii=False)}\n".encode())
             errors.write(_csv(outcome.scores).encode())
         if learner.factors is None:
@@ -41,7 +42,7 @@ def run_replay(learner: Learner, blocks: Iterable[Snapshots], folder: Path) -> t
 
     scores = _read_scores(folder / "errors.csv")
     write_report(folder / "report.html", grid, scores, notable, learner.status(), learner.factors)
-    return learner.factors, left_out.sentences()
+    return learner.factors, [*left_out.sentences(), *learner.status().mended()]
 
 
 def _outcomes(learner: Learner, blocks: Iterable[Snapshots]) -> Iterator[Outcome]:
