@@ -2,6 +2,7 @@
 
 import sys
 from importlib import import_module
+from typing import Annotated
 
 import typer
 
@@ -25,6 +26,22 @@ COMMANDS = (
 )
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        typer.echo(version("lsdf-stream"))
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_show_version)
+    ] = False,
+) -> None:
+    """Typer takes the flags that come before a command from this signature."""
+
+
 def build_app() -> typer.Typer:
     app = typer.Typer(
         help="Learn distribution factors from grid snapshots, and publish them.",
@@ -32,13 +49,9 @@ def build_app() -> typer.Typer:
         add_completion=False,
         pretty_exceptions_enable=False,
     )
-    app.callback()(lambda: None)
+    app.callback()(_options)
     for name in COMMANDS:
-        try:
-            app.command()(getattr(import_module(f"lsdf_stream.cli.{name}"), name))
-        except ModuleNotFoundError as error:
-            if error.name != f"lsdf_stream.cli.{name}":
-                raise
+        app.command()(getattr(import_module(f"lsdf_stream.cli.{name}"), name))
     return app
 
 

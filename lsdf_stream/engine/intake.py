@@ -183,7 +183,8 @@ class Intake:
             grid.state.to_ends_turned = True
             grid.warn(
                 "ends",
-                "The feed gives flow_to the sign of flow_from. It is turned: the factors count it into the branch.",
+                "The feed gives flow_to the sign of flow_from. It is turned, so that it counts "
+                "into the branch.",
             )
 
 

@@ -175,7 +175,8 @@ class Learner:
         """The sums hold whatever the method and the network, so those may change between runs."""
         if meta.get("format") != STATE_FORMAT:
             raise InputError(
-                f"the state of grid {grid!r} has format {meta.get('format')!r}; this release reads {STATE_FORMAT}"
+                f"the state of grid {grid!r} has format {meta.get('format')!r}; "
+                f"this release reads {STATE_FORMAT}"
             )
         learner = cls(grid, settings, network, timer)
         try:
@@ -186,8 +187,8 @@ class Learner:
         monitored = set(settings.monitored_branches)
         if monitored and (dropped := set(state.layout.branches) - monitored):
             raise InputError(
-                f"the state of grid {grid!r} holds branch {name_some(sorted(dropped))}, which monitored_branches "
-                "leaves out; list them again, or start from an empty state folder"
+                f"the state of grid {grid!r} holds branch {name_some(sorted(dropped))}, which "
+                "monitored_branches leaves out; list them again, or start from an empty state folder"
             )
         if not same_network:
             opening.meet_new_network(learner._grid)

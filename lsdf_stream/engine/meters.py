@@ -91,7 +91,7 @@ class Meters:
                 self.records[name] = record
             elif not fixed.blamed[meter] and record.fault != "gross_error":
                 self._recover(name)
-        for meter in np.flatnonzero(fixed.blamed):
+        for meter in np.flatnonzero(fixed.blamed).tolist():
             name, reading, estimate = layout.meters[meter], float(readings[meter]), estimates[meter]
             earlier = before.get(name) or _Record("gross_error", last[meter])
             mirrored = (earlier.mirrored + 1) * bool(abs(reading + estimate) < 0.2 * abs(estimate))

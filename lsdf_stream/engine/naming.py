@@ -106,7 +106,8 @@ def name_change(grid: Grid, topology: Topology, readings: Floats, seen: Sequence
     layout, expected = topology.layout, topology.screen
     flows, live = readings[:, len(layout.buses) :], ~topology.dead_rows
     always_idle = (expected.magnitude < 1e-3 * expected.typical) & live
-    woke = layout.at_every_end((np.abs(flows) > expected.tolerance).all(axis=0), ~np.isnan(flows).any(axis=0))
+    least = np.abs(flows).min(axis=0)
+    woke = layout.at_every_end(least > expected.tolerance, ~np.isnan(least))
     if (woke & always_idle).any():
         return Switching(closed=layout.branches_of(woke & always_idle))
     unmeasured = np.isnan(flows).all(axis=0)
@@ -137,7 +138,7 @@ def stepped_branch(grid: Grid, topology: Topology, seen: Sequence[Repair]) -> st
                 * metered
             )
             if left @ left < 0.05 * (misses @ misses):
-                return dc.branch_ids[branch]
+                return dc.branch_ids[int(branch)]
     return None
 
 

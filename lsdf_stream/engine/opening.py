@@ -139,7 +139,7 @@ def name_faults(grid: Grid, topology: Topology, found: Audit) -> None:
         meters.convict(layout.meters[meter], fault, float(_median(np.array(topology.opening))[meter]))
     for fixed in found.kept:
         grid.state.repaired_values += int((fixed.blamed | fixed.missing).sum())
-        for meter in np.flatnonzero(fixed.blamed):
+        for meter in np.flatnonzero(fixed.blamed).tolist():
             meters.note_gross_error(layout.meters[meter], grid.state.learned)
     if strays := len(found.repairs) - len(found.kept):
         message = (
@@ -170,7 +170,7 @@ def _survey(grid: Grid, topology: Topology) -> None:
     assert topology.opening
     layout, buses = topology.layout, len(topology.layout.buses)
     table = np.array(topology.opening)
-    measured, typical = ~np.isnan(table[:, buses:]).all(axis=0), _median(table)
+    measured, typical = np.asarray(~np.isnan(table[:, buses:]).all(axis=0)), _median(table)
     injections, flows = typical[:buses], typical[buses:]
     usual, topology.resolution = typical_flow(np.abs(flows)), coarseness(table)
     level = _median(np.abs(table[:, buses:]))
@@ -241,4 +241,5 @@ def _median(table: Floats) -> Floats:
     """Of each column's known values, and 0 for a column with none."""
     ordered, known = np.sort(table, axis=0), np.count_nonzero(~np.isnan(table), axis=0)
     columns = np.arange(table.shape[1])
-    return np.nan_to_num((ordered[(known - 1) // 2, columns] + ordered[known // 2 % len(table), columns]) / 2)
+    middle: Floats = ordered[(known - 1) // 2, columns] + ordered[known // 2 % len(table), columns]
+    return np.nan_to_num(middle / 2)

@@ -68,7 +68,8 @@ class LeftOut:
 
     def sentences(self) -> list[str]:
         return [
-            f"Snapshots left out ({reason}): {self._counts[reason]:,}. The first is at {format_time(time)}: {why}."
+            f"Snapshots left out ({reason}): {self._counts[reason]:,}. "
+            f"The first is at {format_time(time)}: {why}."
             for time, reason, why in self._firsts.values()
         ]
 

@@ -23,7 +23,7 @@ def score_waiting(grid: Grid, *, keep: bool = True) -> None:
         waiting[0] if len(waiting) == 1 else Unscored(*map(np.concatenate, parts))
     )
     layout, solution = topology.layout, topology.solution
-    predicted = solution and grid.predict_published(solution.model, topology.screen, injections)
+    predicted = grid.predict_published(solution.model, topology.screen, injections) if solution else None
     physics = grid.baseline(layout, topology.dead)
     summary, paired = np.full((len(times), len(Score._fields) - 1), np.nan), layout.paired.astype(float)
     # A first topology's earliest factors say nothing of the errors that later ones will make.

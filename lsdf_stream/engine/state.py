@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from functools import cache
 from types import UnionType
-from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+from typing import Any, Literal, TypeVar, Union, cast, get_args, get_origin, get_type_hints
 
 import numpy as np
 from numpy.typing import NDArray
@@ -60,7 +60,10 @@ def rebuild(kind: type[T], records: list[Any], arrays: Mapping[str, NDArray[Any]
             if value not in built:
                 built[value] = _make(
                     origin,
-                    {name: decode(each, records[value][name]) for name, each in _hints(origin).items()},
+                    {
+                        name: decode(each, records[value][name])
+                        for name, each in _hints(cast("type", origin)).items()
+                    },
                 )
             return built[value]
         if origin is dict:

@@ -85,8 +85,15 @@ def read_factors(path: str | Path) -> FactorSet:
 
 
 _DAMAGE = (
-    ValueError, TypeError, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error, msgspec.DecodeError
-)  # fmt: skip
+    ValueError,
+    TypeError,
+    EOFError,
+    OSError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+    msgspec.DecodeError,
+)
 
 
 def _decode(arrays: dict[str, NDArray[Any]], place: str) -> FactorSet:

@@ -155,7 +155,7 @@ class FactorSet:
     def select(self, rows: Sequence[str]) -> "FactorSet":
         """The same set with only these rows, in this order."""
         chosen = positions(rows, self.rows)
-        if unknown := [rows[k] for k in np.flatnonzero(chosen < 0)]:
+        if unknown := [row for row, position in zip(rows, chosen, strict=True) if position < 0]:
             raise InputError(f"grid {self.grid!r} has no row {name_some(unknown)}")
         arrays = {name: getattr(self, name)[chosen] for name in ("factors", "offset", "bounds")}
         return replace(self, rows=tuple(rows), **arrays)

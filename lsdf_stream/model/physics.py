@@ -48,7 +48,7 @@ class Physics:
     def balanced(self, injections: Floats) -> Floats:
         """A block of injections with the losses taken out evenly, so that no slack bus bears them."""
         size = np.abs(injections) + 1e-9
-        return injections - size * (injections.sum(axis=1) / size.sum(axis=1))[:, None]
+        return np.asarray(injections - size * (injections.sum(axis=1) / size.sum(axis=1))[:, None])
 
     def implied_injections(self, flows: Floats) -> tuple[Floats, Floats]:
         """What each bus must inject by Kirchhoff's current law, and the sum of the flows round it.

@@ -62,7 +62,7 @@ def _two_operating_points(sums: Sums) -> tuple[Floats, Floats]:
         direction = dsymm(sums.scatter.T, direction[:, None])[:, 0]
         direction /= np.linalg.norm(direction) or 1.0
     moved = dsymm(sums.scatter.T, direction[:, None])[:, 0]
-    scale = float(np.sqrt(max(sums.weight * (moved @ direction), 1e-300)))
+    scale = max(sums.weight * float(moved @ direction), 1e-300) ** 0.5
     injections = sums.mean_injection + np.outer([0, 1], moved / scale)
     return injections, sums.mean_flow + np.outer([0, 1], sums.cross @ direction / scale)
 

@@ -73,7 +73,7 @@ def solve_few(injections: Floats, flows: Floats, prior: Prior, noise: float) -> 
     swings, misses = injections - centre, flows - injections @ prior.factors.T
     misses -= misses.mean(axis=0)
     noise = max(noise, 1e-12 * float(np.sum(swings**2)) + 1e-18)
-    bus_noise = _injection_noise(*(np.sqrt(np.mean(each**2, axis=0)) for each in (injections, flows)), noise)
+    bus_noise = _injection_noise(np.abs(injections).mean(axis=0), np.abs(flows).mean(axis=0), noise)
     error = _error_from_misfit(
         *(float(np.sum(each[:, prior.sound_rows] ** 2)) for each in (misses, flows - flows.mean(axis=0)))
     )
@@ -121,7 +121,7 @@ def _free_the_slack(
     solved = whitener.T @ (whitener @ penalised)
     stiffness = penalised.T @ (imbalances.T - solved) + loose * np.eye(len(imbalances))
     weights = np.linalg.solve(stiffness, (factors @ penalised - prior @ penalised).T)
-    return dgemm(solved, weights.T, factors.T).T
+    return dgemm(solved, np.asarray(weights).T, factors.T).T
 
 
 def _prior_error(sums: Sums, prior: Prior) -> float:

@@ -47,13 +47,13 @@ class Support:
         return float(np.sqrt(self.weight * (whitened @ whitened) / (4 * self.directions + 20)))
 
     def steadiest_mix(self, recent: Floats) -> Floats:
-        """Weights on the buses that give 1 for the recent injections, and vary least in them and in the past."""
+        """Weights on the buses that give 1 for recent injections, and vary least now and in the past."""
         mean = recent.mean(axis=0)
         swings = self._whitened((recent - mean).T).astype(float) * np.sqrt(self.weight)
         target = self._whitened(mean).astype(float)
         target -= swings @ np.linalg.solve(swings.T @ swings + np.eye(len(recent)), swings.T @ target)
         mix = (target.astype(np.float32) @ self.whitener).astype(float)
-        return mix / (float(mix @ mean) or 1.0)
+        return np.asarray(mix / (float(mix @ mean) or 1.0))
 
     def padded(self, buses: int) -> "Support":
         """The same, with buses added about which nothing is known."""
