@@ -12,7 +12,15 @@ from lsdf_stream.study.cases import load_case
 from lsdf_stream.study.changes import Change
 from lsdf_stream.study.meters import Meters
 from lsdf_stream.study.simulation import Scenario, Simulation, simulate
-from tests.support.learning import Run, flow_error, lossy_case, ptdf_error, replayed, with_noise_floor
+from tests.support.learning import (
+    Run,
+    flow_error,
+    lossy_case,
+    ptdf_error,
+    replayed,
+    usual_load_range,
+    with_noise_floor,
+)
 
 OUT, UNSEEN, BACK = 8, 40, 24  # snapshots: fed in an outage, kept from it for judging, fed after it
 FLOOR_MW = 0.3
@@ -37,7 +45,7 @@ class Outages:
     """A long run of the base topology, then one short outage after another."""
 
     def __init__(self, case, count, seed):
-        self.case, self.scenario = case, Scenario(seed=seed, load_range=0.2 if len(case.buses) > 200 else 0.4)
+        self.case, self.scenario = case, Scenario(seed=seed, load_range=usual_load_range(case))
         self.warm_up = max(5 * len(case.buses), 300)
         self.branches = self._survivable(count, np.random.default_rng(seed))
         self.starts = [self.warm_up + k * (OUT + UNSEEN + BACK) for k in range(count + 1)]
@@ -107,7 +115,7 @@ def trips(names, count, seed, verbose):
                     measured,
                     network,
                     FLOOR_MW * ("MW" in meters),
-                    verbose * (meters != "clean") * 9 + verbose,
+                    verbose,
                 )
                 five = f"{np.mean(tally.after_five):.1%} ({np.max(tally.after_five):.1%})"
                 yield (
@@ -125,7 +133,7 @@ def trips(names, count, seed, verbose):
 def false_alarms(names, count, seed):
     for name in names:
         case = lossy_case() if name == "lossy" else load_case(name)
-        depth = 0.2 if len(case.buses) > 200 else 0.4
+        depth = usual_load_range(case)
         scenario = Scenario(seed=seed, load_range=depth, daily=True, meters=Meters(0.01, gross_errors=0.02))
         runs = Run(case.network), Run()
         for block in Simulation(case, scenario).blocks(count):

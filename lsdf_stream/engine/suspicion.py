@@ -137,7 +137,8 @@ def decide(grid: Grid) -> None:
 def _recognised(grid: Grid, topology: Topology, shown: Switching) -> Topology | None:
     """A remembered topology that all held snapshots fit. The same branches come first."""
     state, dead = grid.state, shown.applied_to(topology.dead)
-    for known in sorted(state.remembered[::-1], key=lambda each: each.dead != dead):
+    latest_first = state.remembered[::-1]
+    for known in sorted(latest_first, key=lambda each: each.dead != dead):
         # Zeros where the grid has not moved may be dead meters, which a known topology must not excuse.
         plausible = known.identity.label == state.label and (not shown or shown.closed - known.dead)
         if (

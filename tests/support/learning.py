@@ -34,6 +34,11 @@ def lossy_case():
         return load_case(Path(folder, "lossy.m"))
 
 
+def usual_load_range(case):
+    """The larger cases do not converge over the paper's 40%."""
+    return 0.2 if len(case.buses) > 200 else 0.4
+
+
 class Run:
     """A learner, and all that it has said."""
 
