@@ -14,7 +14,7 @@ from lsdf_stream.study.transfers import simulate_transfers
 from tests.support.learning import Run, flow_error, misses, usual_load_range
 
 TUNED_ON = ["case118", "case300", "case1354pegase"]
-UNSEEN = ["case24_ieee_rts", "case89pegase", "case_illinois200", "GBreducednetwork"]
+UNSEEN = ["case24_ieee_rts", "case89pegase", "case_illinois200", "GBreducednetwork", "case_ACTIVSg500"]
 NOISE, FAULTS = Meters(noise=0.01), Meters(gross_errors=0.02, blanks=0.005)
 HEADER = [
     "Grid",

@@ -80,8 +80,8 @@ def dead_meters(
             tripped = _any_neighbour_moved(expected, residuals, abs(due[row]), row, len(seen))
         else:
             tripped = _neighbours_took_over(topology, residuals, shares * ~silent, due[row], len(seen))
-        # Where the neighbours cannot tell, two meters that agree are believed, and one alone is not.
-        if not (layout.paired[row] if tripped is None else tripped):
+        # Where the neighbours cannot tell, the meter is believed: mixing two topologies does more harm.
+        if tripped is False:
             carrying.add(branch)
     return frozenset(carrying)
 

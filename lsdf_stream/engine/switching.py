@@ -52,7 +52,11 @@ def read_switching(topology: Topology, idlers: Flags, readings: Floats, fixed: R
     visible = np.minimum(least_visible(topology), np.where(flows == 0, 0.5 * expected.size, np.inf))
     collapsed = quiet & (2 * np.abs(layout.through(flows)) < due) & (due > visible)
     if (faint := collapsed & (flows != 0)).any():
-        collapsed[faint] = (due > visible + expected.novelty(fixed.injections))[faint]
+        # A flow that glides through zero, where the model is a little off, was small already.
+        before = np.fmax.reduce(np.abs(topology.latest_readings(3)[:, len(layout.buses) :]))
+        collapsed[faint] = ((due > visible + expected.novelty(fixed.injections)) & (before > 0.7 * due))[
+            faint
+        ]
     opened = layout.at_every_end(collapsed, measured)
     if (unusual := layout.at_every_end(flows == 0, measured) & ~(dead | idlers)).any():
         opened |= layout.at_either_end(unusual & _fell_abruptly(topology, readings))
@@ -75,9 +79,9 @@ def _fed(topology: Topology, lost: Flags, size: Floats) -> Flags:
 
 
 def _fell_abruptly(topology: Topology, readings: Floats) -> Flags:
-    """Rows whose zero was no mere step of a slow, rounded flow, and has a second witness."""
+    """Rows whose zero was no mere step of a rounded flow, nor, if metered at one end, a plant stopping."""
     layout, buses = topology.layout, len(topology.layout.buses)
-    last = np.nan_to_num(topology.latest_readings(1)[0])
-    abrupt = np.abs(last[buses:]) > max(3 * topology.resolution, 1e-5 * topology.screen.typical)
-    lost_load = -last[:buses][(readings[:buses] == 0) & (last[:buses] < 0)].sum()
-    return np.asarray(abrupt & (layout.paired | (np.abs(last[buses:]) < 1.5 * lost_load)))
+    injections, flows = np.split(np.nan_to_num(topology.latest_readings(1)[0]), [buses])
+    abrupt = np.abs(flows) > max(3 * topology.resolution, 1e-5 * topology.screen.typical)
+    stopped = injections[(readings[:buses] == 0) & (injections > 0)].sum()
+    return np.asarray(abrupt & (layout.paired | (np.abs(flows) > 1.5 * stopped)))
