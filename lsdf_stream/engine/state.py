@@ -58,12 +58,9 @@ def rebuild(kind: type[T], records: list[Any], arrays: Mapping[str, NDArray[Any]
             return arrays[value]
         if is_dataclass(origin):
             if value not in built:
+                hints = _hints(cast("type", origin))
                 built[value] = _make(
-                    origin,
-                    {
-                        name: decode(each, records[value][name])
-                        for name, each in _hints(cast("type", origin)).items()
-                    },
+                    origin, {name: decode(hints[name], each) for name, each in records[value].items()}
                 )
             return built[value]
         if origin is dict:
@@ -97,10 +94,10 @@ def _arrays_in(value: Any) -> Iterator[NDArray[Any]]:
 
 
 def _make(kind: Any, values: dict[str, Any]) -> Any:
-    made = kind(**{field.name: values[field.name] for field in fields(kind) if field.init})
-    for field in fields(kind):
-        if not field.init:
-            setattr(made, field.name, values[field.name])
+    """A field that an older state lacks gets its default."""
+    later = {field.name: values.pop(field.name) for field in fields(kind) if not field.init}
+    made = kind(**values)
+    vars(made).update(later)
     return made
 
 
