@@ -209,7 +209,9 @@ def test_an_outage_at_start_or_in_mid_run_shows_and_ends_unaided(own_broker, tmp
         assert running.get("/v1/grids/north/factors.npz")[0] == 200
         own_broker.start()
         late.until(lambda: running.ready and late.ready)
-        assert running.learned | late.learned == {"north": 100}
+        with KafkaConfig(**kafka).connect() as log:
+            Driver(tmp_path, log, kafka=kafka).send(mesh(150))
+        late.until(lambda: running.learned | late.learned == {"north": 150})
 
 
 def test_faults_leave_no_trace(own_broker, tmp_path):
