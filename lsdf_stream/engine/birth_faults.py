@@ -1,4 +1,4 @@
-"""Meters that are bad from the first snapshot. No later change reveals them, so physics must."""
+"""Meters that are bad in most of a topology's first snapshots. Nothing outvotes them, so physics must."""
 
 import numpy as np
 
@@ -9,17 +9,19 @@ from lsdf_stream.engine.meters import Fault
 from lsdf_stream.model.arrays import Floats
 from lsdf_stream.model.physics import Physics
 
+_JUDGED = 9  # the last of 16: a meter that fails later than that is outvoted by the medians
+
 
 def find_faults(
     layout: Layout, physics: Physics | None, table: Floats, resolution: float
 ) -> tuple[dict[int, Fault], Floats]:
-    """Frozen and reversed meters by position in a complete table of snapshots x meters, and the table mended.
+    """Lasting faults by position in a complete table of snapshots x meters, and the table mended.
 
     A frozen flow becomes NaN, since the model estimates it better than its witness does.
     """
     table = table.copy()
     injections, flows = np.hsplit(table, [len(layout.buses)])
-    level = np.median(flows, axis=0)
+    level = np.median(flows[-_JUDGED:], axis=0)
     typical = typical_flow(np.abs(level))
     faults = _mend_injections(physics, injections, flows, typical, resolution) if physics else {}
 
@@ -28,11 +30,10 @@ def find_faults(
     if physics:
         modelled = physics.dc_flows(physics.balanced(injections))
         witness = np.where(physics.known_rows & (both_in | ~layout.paired), modelled, witness)
-    for row, fault in _contradicted(
-        flows, witness, typical, 0.02 * (np.abs(level) + typical) + resolution
-    ).items():
+    least = 0.025 * (np.abs(level) + typical) + resolution
+    for row, fault in _contradicted(flows, witness, typical, least).items():
         faults[len(layout.buses) + row] = fault
-        flows[:, row] *= -1 if fault == "reversed" else np.nan
+        flows[:, row] = _mended(flows[:, row], witness[:, row], fault, np.nan)
     return faults, table
 
 
@@ -40,7 +41,7 @@ def _mend_injections(
     physics: Physics, injections: Floats, flows: Floats, typical: float, resolution: float
 ) -> dict[int, Fault]:
     witness, through = np.array([physics.implied_injections(each) for each in flows]).transpose(1, 0, 2)
-    mismatch = np.median(np.abs(injections - witness), axis=0)
+    mismatch = np.median(np.abs(injections - witness)[-_JUDGED:], axis=0)
     if np.isnan(mismatch).all():
         return {}
     # The sum of the flows round a bus is as noisy as they are large.
@@ -54,18 +55,26 @@ def _mend_injections(
         if not (mismatch[physics.neighbours(bus)] > 0.5 * mismatch[bus]).any()
     }
     for bus, fault in faults.items():
-        injections[:, bus] = -injections[:, bus] if fault == "reversed" else witness[:, bus]
+        injections[:, bus] = _mended(injections[:, bus], witness[:, bus], fault, witness[:, bus])
     return faults
 
 
 def _contradicted(
     readings: Floats, witness: Floats, typical: float, least_movement: Floats
 ) -> dict[int, Fault]:
-    size = np.abs(np.median(readings, axis=0))
+    readings, witness = readings[-_JUDGED:], witness[-_JUDGED:]
+    size, due = np.abs(np.median(readings, axis=0)), np.median(witness, axis=0)
     mirrored = (np.median(np.abs(readings + witness), axis=0) < 0.15 * size) & (size > 0.2 * typical)
-    movement = np.median(np.abs(witness - np.median(witness, axis=0)), axis=0)
-    frozen = (np.ptp(readings, axis=0) == 0) & (movement > least_movement)
-    return {
-        meter: "reversed" if mirrored[meter] else "frozen"
-        for meter in np.flatnonzero(frozen | mirrored).tolist()
+    moving = np.median(np.abs(witness - due), axis=0) > least_movement
+    stuck = (np.ptp(readings, axis=0) == 0) & (moving | ((size == 0) & (np.abs(due) > 10 * least_movement)))
+    faults: dict[int, Fault] = {
+        meter: "frozen" if size[meter] else "dead" for meter in np.flatnonzero(stuck).tolist()
     }
+    return faults | dict.fromkeys(np.flatnonzero(mirrored).tolist(), "reversed")
+
+
+def _mended(readings: Floats, witness: Floats, fault: Fault, stand_in: Floats | float) -> Floats:
+    """One meter's readings. Those from before it failed stay."""
+    if fault == "reversed":
+        return np.where(np.abs(readings + witness) < np.abs(readings - witness), -readings, readings)
+    return np.where(readings == readings[-1], stand_in, readings)

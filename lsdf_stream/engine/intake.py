@@ -10,7 +10,7 @@ from lsdf_stream.engine.scoring import score_waiting
 from lsdf_stream.engine.switching import hints_at_switching
 from lsdf_stream.engine.topology import BLOCK, Topology
 from lsdf_stream.model.arrays import Flags, Floats, Indices
-from lsdf_stream.model.rows import TO, branch_of
+from lsdf_stream.model.rows import INJECTION, TO, branch_of
 from lsdf_stream.model.snapshots import Snapshots
 
 _IMPOSSIBLE_MW = 1e7  # more than the world generates: a filler value, which would overflow the sums
@@ -151,8 +151,15 @@ class Intake:
         return True
 
     def report_meters(self) -> None:
-        meters = self._grid.state.meters
+        meters, topology = self._grid.state.meters, self._grid.state.current
         for name, fault in meters.news:
+            if (
+                fault == "dead"
+                and topology
+                and not name.startswith(INJECTION)
+                and branch_of(name) in topology.dead
+            ):
+                continue  # an open branch needs no meter
             if fault:
                 message = f"The meter {name!r} {_FAULTS[fault]}. An estimate stands in for it."
                 self._grid.report("suspect_meter", message, meter=name, fault=fault)

@@ -59,9 +59,9 @@ def audit(grid: Grid, topology: Topology) -> Audit:
     table = np.array(topology.opening)
     judging = grid.settings.screening and len(table) >= ENOUGH
     faults: dict[int, Fault] = {}
-    if judging and not topology.heritage:
+    if judging:
         filled = np.where(np.isnan(table), _median(table), table)
-        faults, mended = find_faults(layout, grid.physics(layout, topology.dead), filled, topology.resolution)
+        faults, mended = find_faults(layout, grid.described(topology), filled, topology.resolution)
         table = np.where(np.isnan(table), np.nan, mended)
     typical = _median(table)
     prior, offset = choose_prior(grid, topology, typical[:buses])
@@ -136,7 +136,9 @@ def conclude(grid: Grid, topology: Topology) -> None:
 def name_faults(grid: Grid, topology: Topology, found: Audit) -> None:
     layout, meters = topology.layout, grid.state.meters
     for meter, fault in found.faults.items():
-        meters.convict(layout.meters[meter], fault, float(_median(np.array(topology.opening))[meter]))
+        meters.convict(
+            layout.meters[meter], fault, float(_median(np.array(topology.opening)[-ENOUGH:])[meter])
+        )
     for fixed in found.kept:
         grid.state.repaired_values += int((fixed.blamed | fixed.missing).sum())
         for meter in np.flatnonzero(fixed.blamed).tolist():

@@ -57,8 +57,13 @@ def repair(
     """
     search = _Search(expected, layout, injections, flows, suspects, predicted)
     untouched = search.result(explained=False)
+    balanced = abs(search.shortfall) < 3 * expected.scatter.balance
     if search.run(slack=0.0, blame_buses=True) and (search.blames_buses or not search.blames_rows):
-        return search.result(explained=True)
+        mended = search.result(explained=True)
+        # Where the balance does not object, injections that the model has not seen are likelier.
+        if balanced and search.blames_buses and search.fits(expected.novelty(untouched.injections)):
+            return search.result(explained=True)
+        return mended
     novelty = expected.novelty(untouched.injections)
     if search.run(novelty, blame_buses=False):
         return search.result(explained=True)
@@ -103,6 +108,9 @@ class _Search:
     @property
     def blames_rows(self) -> bool:
         return bool(self.blamed[self.buses :].any())
+
+    def fits(self, slack: float) -> bool:
+        return self.run(slack, blame_buses=False) and not self.blames_rows
 
     def run(self, slack: Floats | float, *, blame_buses: bool) -> bool:
         """Blame one meter after another until the rest fit. False if a few are not enough."""

@@ -46,7 +46,7 @@ def least_visible(topology: Topology) -> Floats:
 def read_switching(topology: Topology, idlers: Flags, readings: Floats, fixed: Repair) -> Switching:
     """From one snapshot. The neighbours may yet contradict it."""
     layout, expected, dead = topology.layout, topology.screen, topology.dead_rows
-    flows, due = readings[len(layout.buses) :], np.abs(fixed.predicted)
+    (injections, flows), due = np.split(readings, [len(layout.buses)]), np.abs(fixed.predicted)
     size, measured = np.abs(flows), ~np.isnan(flows)
     quiet = (size <= 4 * expected.meter_noise(layout) + 1e-3 * expected.size) & ~dead
     visible = np.minimum(least_visible(topology), np.where(flows == 0, 0.5 * expected.size, np.inf))
@@ -54,13 +54,12 @@ def read_switching(topology: Topology, idlers: Flags, readings: Floats, fixed: R
     if (faint := collapsed & (flows != 0)).any():
         # A flow that glides through zero, where the model is a little off, was small already.
         before = np.fmax.reduce(np.abs(topology.latest_readings(3)[:, len(layout.buses) :]))
-        collapsed[faint] = ((due > visible + expected.novelty(fixed.injections)) & (before > 0.7 * due))[
-            faint
-        ]
+        collapsed &= ~faint | ((due > visible + expected.novelty(fixed.injections)) & (before > 0.7 * due))
     opened = layout.at_every_end(collapsed, measured)
     if (unusual := layout.at_every_end(flows == 0, measured) & ~(dead | idlers)).any():
         opened |= layout.at_either_end(unusual & _fell_abruptly(topology, readings))
-    if (lost := expected.vanished(readings[: len(layout.buses)])).any():
+    # Noisy meters never read zero, so there a radial outage shows only in what it has cut off.
+    if (lost := expected.vanished(injections) & (injections != 0)).any():
         opened |= layout.at_every_end(quiet & ~idlers & _fed(topology, lost, size), measured)
     # A flow that a trip has pushed close to zero is not a second trip.
     if (exact := opened & layout.at_either_end(flows == 0)).any():
@@ -74,7 +73,7 @@ def read_switching(topology: Topology, idlers: Flags, readings: Floats, fixed: R
 def _fed(topology: Topology, lost: Flags, size: Floats) -> Flags:
     """Rows that carried as much as the lost injections, and have lost it too: a radial outage."""
     injections, flows = np.split(np.abs(np.nan_to_num(topology.latest_readings(1)[0])), [len(lost)])
-    matches = (flows > 0.7 * injections[lost].min()) & (flows < 1.3 * injections[lost].sum())
+    matches = (flows > 0.85 * injections[lost].min()) & (flows < 1.15 * injections[lost].sum())
     return np.asarray(matches & (size < 0.2 * flows) & (flows > least_visible(topology)))
 
 

@@ -4,6 +4,7 @@ import io
 import json
 import zipfile
 import zlib
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from lsdf_stream.errors import InputError
+from lsdf_stream.errors import InputError, name_some
 from lsdf_stream.formats.replacing import replacing
 from lsdf_stream.model.factors import FactorSet, Method, Quality
 from lsdf_stream.model.network import Network
@@ -103,7 +104,10 @@ def _decode(arrays: dict[str, NDArray[Any]], place: str) -> FactorSet:
             f"its format is {meta['format']!r}, and this release reads {FORMAT}: upgrade", place=place
         )
     rows, buses = tuple(map(str, arrays["rows"])), tuple(map(str, arrays["buses"]))
-    arrays.setdefault("bounds", np.full(len(rows), np.inf))
+    if repeated := [name for ids in (rows, buses) for name, count in Counter(ids).items() if count > 1]:
+        raise ValueError(f"the id {name_some(repeated)} stands twice")
+    if not (arrays.setdefault("bounds", np.full(len(rows), np.inf)) >= 0).all():
+        raise ValueError("bounds holds a value that is negative or no number")
 
     def numbers(name: str, *shape: int) -> NDArray[np.float64]:
         if arrays[name].shape != shape:
