@@ -94,8 +94,8 @@ def _branches(findings: Findings) -> Iterator[Html]:
     figure, axes = page.panels(2, height=4.2)
     for panel, errors, (name, colour) in zip(axes, (result.lsdf, result.ptdf), _MODELS, strict=True):
         edges = np.arange(len(errors.mean) + 1) + 0.5
-        panel.stairs(errors.max, edges, fill=True, color=colour, alpha=0.35, label="maximum")
-        panel.stairs(errors.mean, edges, fill=True, color=colour, label="mean")
+        panel.stairs(errors.max, edges, fill=True, lw=0.7, color=colour, alpha=0.35, label="maximum")
+        panel.stairs(errors.mean, edges, fill=True, lw=0.7, color=colour, label="mean")
         panel.set(ylabel=f"{name} (MW)", xlim=(edges[0], edges[-1]))
         panel.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 0.95))
     axes[-1].set_xlabel("Branch")
