@@ -15,7 +15,8 @@ from lsdf_stream.errors import name_some
 from lsdf_stream.model.arrays import Flags
 from lsdf_stream.model.snapshots import Snapshots
 
-_SAME_SWITCHING = 5  # snapshots by which a label may trail the flags or the flows
+_TRAILING = 12  # snapshots by which a label may trail the flags or the flows
+_LEADING = 3  # snapshots by which flags may come ahead of the flows
 
 
 def announcing(grid: Grid, block: Snapshots) -> Flags:
@@ -39,6 +40,9 @@ def follow(grid: Grid, snapshot: Snapshots, sample: Sample, layout: Layout) -> N
         frozenset(branch for branch, flag in flags.items() if flag == 1) & state.flagged_open,
     )
     label = state.label if snapshot.topologies[0] is None else snapshot.topologies[0]
+    if layout is state.layout and _leads_the_flows(grid, flagged, sample):
+        suspicion.examine(grid, sample)
+        return
     held, state.held = state.held, []
     if state.current is None:
         _adopt(grid, layout, flagged, label)
@@ -47,10 +51,10 @@ def follow(grid: Grid, snapshot: Snapshots, sample: Sample, layout: Layout) -> N
         return
 
     old, grown = state.current, layout is not state.layout
-    relabelled = label != state.label and not _trails_switching(grid, flagged)
+    relabelled = label not in (state.label, old.identity.label) and not _trails_switching(grid, flagged)
     shown = _shown(grid, old, layout, sample) if grown or relabelled else Switching()
     switching = Switching(flagged.opened | shown.opened, flagged.closed | shown.closed)
-    if label != state.label and not relabelled:
+    if label not in (state.label, old.identity.label) and not relabelled:
         old.identity = replace(old.identity, label=label)
         if old.solution:
             publishing.republish(grid)
@@ -61,7 +65,11 @@ def follow(grid: Grid, snapshot: Snapshots, sample: Sample, layout: Layout) -> N
         if not grown and switching and suspicion.look(grid, old, each.readings)[1] == switching
     ]
     state.held = [each for each in held if each not in early]
-    identity = Identity(switching.applied_to(old.identity.open_branches), label, old.identity.variant)
+    identity = Identity(
+        switching.applied_to(old.identity.open_branches),
+        label if relabelled else old.identity.label,
+        old.identity.variant,
+    )
     commissioned = shown.closed - old.identity.open_branches
     if identity != old.identity or commissioned or grown:
         suspicion.release(grid)
@@ -71,18 +79,53 @@ def follow(grid: Grid, snapshot: Snapshots, sample: Sample, layout: Layout) -> N
     old.identity = replace(old.identity, open_branches=old.identity.open_branches | commissioned)
     if identity != old.identity:
         source = "closed" if flagged else "topology" if relabelled else "measurements"
-        known = [
-            each.identity
-            for each in state.remembered
-            if replace(each.identity, variant=0) == replace(identity, variant=0)
-        ]
-        identity = known[-1] if relabelled and known else identity
-        suspicion.enter_with(grid, identity, switching.applied_to(old.dead), source, [*early, sample])
+        dead = switching.applied_to(old.dead)
+        known = _labelled(grid, identity) if relabelled else None
+        if known and (known.identity.open_branches == identity.open_branches or not switching):
+            identity, dead = known.identity, known.dead
+        suspicion.enter_with(grid, identity, dead, source, [*early, sample])
+        state.label_ahead = relabelled and not switching and known is None
     elif grown:
         extend_topology(grid)
         learning.begin(grid, [sample.time], [sample.readings], "layout_change")
     else:
         suspicion.examine(grid, sample)
+
+
+def _leads_the_flows(grid: Grid, flagged: Switching, sample: Sample) -> bool:
+    """Breakers report at once, and flows only at the next scan. Such flags wait, but not for long."""
+    state, topology = grid.state, grid.state.current
+    waited, state.flags_waiting = state.flags_waiting, 0
+    if (
+        topology is None
+        or topology.expected is None
+        or waited >= _LEADING
+        or not grid.settings.detect_topology
+    ):
+        return False
+    flows = np.abs(sample.readings[len(topology.layout.buses) :])
+    opening, closing = (
+        topology.layout.rows_of(each)
+        for each in (flagged.opened - topology.dead, flagged.closed & topology.dead)
+    )
+    if not (
+        (flows > topology.screen.tolerance)[opening].any() or (flows <= topology.wake_level)[closing].any()
+    ):
+        return False
+    fixed, shown = suspicion.look(grid, topology, sample.readings)
+    if fixed.sure and not fixed.blamed.any() and not shown:
+        state.flags_waiting = waited + 1
+    return bool(state.flags_waiting)
+
+
+def _labelled(grid: Grid, identity: Identity) -> Topology | None:
+    """The remembered topology that a label stands for. If it has stood for several, the likeliest."""
+    same = [each for each in grid.state.remembered if each.identity.label == identity.label]
+    return max(
+        same,
+        key=lambda each: (each.identity.open_branches == identity.open_branches, each.count),
+        default=None,
+    )
 
 
 def _trails_switching(grid: Grid, flagged: Switching) -> bool:
@@ -93,7 +136,7 @@ def _trails_switching(grid: Grid, flagged: Switching) -> bool:
         return False
     if state.label is None:
         return True
-    just_entered = state.changed_at is not None and state.learned - state.changed_at <= _SAME_SWITCHING
+    just_entered = state.changed_at is not None and state.learned - state.changed_at <= _TRAILING
     return just_entered and any(each.identity.label == state.label for each in state.remembered[-1:])
 
 

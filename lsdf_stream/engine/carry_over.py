@@ -48,7 +48,7 @@ def bequeath(grid: Grid, old: Topology, layout: Layout, dead: frozenset[str]) ->
         expected.support and expected.support.padded(buses),
         inherited(young.row_scatter if young else expected.scatter.rows),
         inherited(young.pair_scatter if young else expected.scatter.pairs),
-        young.noise if young else expected.scatter.noise,
+        min(expected.scatter.noise, old.heritage.noise if old.heritage else np.inf),
         max(old.count, old.heritage.snapshots if old.heritage else 0),
     )
 

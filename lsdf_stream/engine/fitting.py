@@ -8,12 +8,12 @@ from lsdf_stream.engine import drift
 from lsdf_stream.engine.expectation import Expectation, Scatter, measure_scatter
 from lsdf_stream.engine.grid import Grid
 from lsdf_stream.engine.layout import in_natural_order
-from lsdf_stream.engine.topology import BLOCK, OPENING, Topology
+from lsdf_stream.engine.topology import BLOCK, NO_BOUND, OPENING, Topology
 from lsdf_stream.errors import name_some
 from lsdf_stream.model.arrays import Flags, Floats
 from lsdf_stream.model.linear import Linear
 from lsdf_stream.model.reactances import wrong_reactances
-from lsdf_stream.model.ridge import Prior, RidgeFit, solve_ridge
+from lsdf_stream.model.ridge import Prior, RidgeFit, solve_ridge, unexplained
 from lsdf_stream.model.sums import Sums
 
 # MW of error on a row for each MW of injections that the data has not shown.
@@ -40,8 +40,23 @@ def weigh_losses(grid: Grid, topology: Topology, injections: Floats, flows: Floa
 
 
 def noise_for_fit(topology: Topology, scatter: Scatter) -> float:
-    """Just after a change the errors are mostly the prior's, and must not be taken for noise."""
-    return topology.heritage.noise if topology.heritage and topology.count <= OPENING else scatter.noise
+    """The recent errors, unless they are mostly a poor prior's, which must not be taken for noise."""
+    if topology.heritage:
+        inherited = topology.heritage.noise
+        return (
+            inherited if topology.count <= OPENING else min(scatter.noise, 4 * inherited, topology.most_noise)
+        )
+    return min(scatter.noise, topology.most_noise)
+
+
+def _bound_noise(grid: Grid, topology: Topology, scatter: Scatter) -> None:
+    """Noisy meters upset the power balance. Large errors that do not are checked against a free fit."""
+    from_balance = scatter.balance**2 / len(topology.layout.meters)
+    doubtful = scatter.noise > max(20 * from_balance, (2e-3 * topology.screen.typical) ** 2)
+    has_prior = topology.heritage or grid.physics(topology.layout, topology.dead)
+    topology.most_noise = (
+        min(2 * unexplained(topology.sums), NO_BOUND) if doubtful and has_prior else NO_BOUND
+    )
 
 
 def expect(grid: Grid, topology: Topology, sums: Sums, fit: RidgeFit, scatter: Scatter) -> None:
@@ -74,9 +89,10 @@ def refit(grid: Grid, topology: Topology, scatter: Scatter) -> None:
     if topology.count >= 2 * OPENING:
         _check_reactances(grid, topology)
     weigh_losses(grid, topology, sums.mean_injection, sums.mean_flow)
+    _bound_noise(grid, topology, scatter)
     grid.predict_screened.clear()
     prior, _ = choose_prior(grid, topology, sums.mean_injection)
-    expect(grid, topology, sums, solve_ridge(sums, prior, scatter.noise), scatter)
+    expect(grid, topology, sums, solve_ridge(sums, prior, noise_for_fit(topology, scatter)), scatter)
 
 
 def _check_reactances(grid: Grid, topology: Topology) -> None:

@@ -46,6 +46,8 @@ class GridState:
         held: snapshots that may be the first of a new topology.
         refused: snapshots in a row that fitted nothing.
         flagged_open, label: what the feed last said of the topology.
+        flags_waiting: snapshots in a row whose new flags the flows have not borne out.
+        label_ahead: the current topology began with a new label alone, so the switching may yet show.
         idlers: rows that have read exactly zero with their branch closed.
         to_ends_turned: the feed gives `flow_to` the sign of `flow_from`, so it is turned on arrival.
         network_fits: False while the data contradicts the network as a whole.
@@ -62,6 +64,8 @@ class GridState:
     refused: int = 0
     flagged_open: frozenset[str] = frozenset()
     label: str | None = None
+    flags_waiting: int = 0
+    label_ahead: bool = False
     idlers: Flags = field(default_factory=lambda: np.zeros(0, dtype=bool))
     to_ends_turned: bool = False
     network_fits: bool = True

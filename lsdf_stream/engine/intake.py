@@ -112,7 +112,9 @@ class Intake:
         grid, state, layout, expected = self._grid, self._grid.state, topology.layout, topology.screen
         injections, flows = table[:, : len(layout.buses)], table[:, len(layout.buses) :]
         residuals = flows - predicted
-        sound = expected.fits(layout, injections, flows, residuals) & (topology.opening is None)
+        sound = expected.fits(layout, injections, flows, residuals) & (
+            topology.opening is None and not topology.tentative
+        )
         if sound.any():
             sound &= ~hints_at_switching(topology, state.idlers, injections, flows, residuals)
         done = 0

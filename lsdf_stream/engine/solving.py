@@ -32,7 +32,12 @@ def find_solution(grid: Grid, topology: Topology, opening: Audit | None) -> Solu
     if has_prior(grid, topology):
         model, support = _toward_prior(grid, topology, opening)
         rank = round(support.directions) if support else count
-        quality = "confirmed" if count >= CONFIRMED_AT else "provisional"
+        # Rows that carry-over could not follow have to be learned nearly from nothing.
+        unfollowed = topology.heritage and (
+            topology.identity.variant or not topology.heritage.sound_rows.all()
+        )
+        needed = max(CONFIRMED_AT, 2 * len(topology.layout.buses) if unfollowed else 0)
+        quality = "confirmed" if count >= needed else "provisional"
     else:
         sums = opening.sums(forgetting) if opening else topology.flush(forgetting)
         plain, noise = solve_plain(sums), (opening.expected if opening else topology.screen).scatter.noise

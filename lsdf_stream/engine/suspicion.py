@@ -34,10 +34,12 @@ def examine(grid: Grid, sample: Sample, *, late: bool = False, predicted: Floats
         learning.begin(grid, [sample.time], [sample.readings])
         return
     fixed, switching = look(grid, topology, sample.readings, predicted)
+    freshly_blamed = state.held and (fixed.blamed & ~state.meters.suspects(topology.layout)).any()
     strained = (
-        not fixed.sure or bool((fixed.blamed & ~state.meters.suspects(topology.layout)).any())
-        if state.held
-        else fixed.doubtful
+        fixed.doubtful
+        or freshly_blamed
+        or (state.held and fixed.stretched)
+        or _looks_undone(grid, sample, fixed)
     )
     if not switching and (fixed.explained if late else not strained):
         if state.held and not late:
@@ -114,7 +116,8 @@ def decide(grid: Grid) -> None:
     if lasting and is_side_effect(topology, lasting, readings[:alike], raw[:alike]):
         lasting = Switching()
     strange = not lasting and all(fixed.doubtful or fixed.blamed.any() or fixed.stretched for fixed in seen)
-    if (lasting or strange) and (known := _recognised(grid, topology, lasting)):
+    undone = all(_looks_undone(grid, *each) for each in zip(state.held, seen, strict=True))
+    if (lasting or strange or undone) and (known := _recognised(grid, topology, lasting)):
         _move(grid, known.identity, known.dead, len(state.held))
     elif lasting:
         lasting = without_bystanders(grid, topology, lasting, readings[:alike], raw[:alike])
@@ -134,18 +137,25 @@ def decide(grid: Grid) -> None:
             _start_afresh(grid, topology)
 
 
+def _looks_undone(grid: Grid, sample: Sample, fixed: Repair) -> bool:
+    """Whether the topology before an unnamed change fits far better. Young tolerances would miss that."""
+    state = grid.state
+    if not (state.current and state.current.tentative and state.remembered):
+        return False
+    before = _fits(grid, state.remembered[-1], sample)
+    return bool(before and np.linalg.norm(before.residuals) < 0.7 * np.linalg.norm(fixed.residuals))
+
+
 def _recognised(grid: Grid, topology: Topology, shown: Switching) -> Topology | None:
     """A remembered topology that all held snapshots fit. The same branches come first."""
     state, dead = grid.state, shown.applied_to(topology.dead)
     latest_first = state.remembered[::-1]
-    for known in sorted(latest_first, key=lambda each: each.dead != dead):
+    for known in sorted(
+        latest_first, key=lambda each: (each.dead != dead, each.identity.label != state.label)
+    ):
         # Zeros where the grid has not moved may be dead meters, which a known topology must not excuse.
-        plausible = known.identity.label == state.label and (not shown or shown.closed - known.dead)
-        if (
-            plausible
-            and grid.settings.detect_topology
-            and all(_fits(grid, known, each) for each in state.held)
-        ):
+        plausible = grid.settings.detect_topology and (not shown or shown.closed - known.dead)
+        if plausible and all(_fits(grid, known, each) for each in state.held):
             return known
     return None
 
@@ -188,7 +198,7 @@ def _enter(grid: Grid, switching: Switching, count: int) -> None:
     layout, buses = topology.layout, len(topology.layout.buses)
     before, now = topology.latest_readings(1)[0, :buses], grid.state.held[0].readings[:buses]
     if ((before > 0) & ((now == 0) | topology.screen.vanished(now))).any():
-        # A plant that stops looks like an outage of its own branch. It is reported only once.
+        # A plant that stops looks like an outage of its own line, which is reported only once.
         grid.state.idlers |= layout.rows_of(switching.opened)
     identity = replace(topology.identity, open_branches=switching.applied_to(topology.identity.open_branches))
     _move(grid, identity, switching.applied_to(topology.dead), count)

@@ -8,6 +8,8 @@ from lsdf_stream.engine.repair import Repair
 from lsdf_stream.engine.topology import Topology
 from lsdf_stream.model.arrays import Flags, Floats
 
+_TRANSFORMER_LOSS = 0.006  # of its flow, at most
+
 
 @dataclass(frozen=True)
 class Switching:
@@ -57,10 +59,12 @@ def read_switching(topology: Topology, idlers: Flags, readings: Floats, fixed: R
         collapsed &= ~faint | ((due > visible + expected.novelty(fixed.injections)) & (before > 0.7 * due))
     opened = layout.at_every_end(collapsed, measured)
     if (unusual := layout.at_every_end(flows == 0, measured) & ~(dead | idlers)).any():
-        opened |= layout.at_either_end(unusual & _fell_abruptly(topology, readings))
+        opened |= layout.at_either_end(unusual & _fell_abruptly(topology))
     # Noisy meters never read zero, so there a radial outage shows only in what it has cut off.
     if (lost := expected.vanished(injections) & (injections != 0)).any():
         opened |= layout.at_every_end(quiet & ~idlers & _fed(topology, lost, size), measured)
+    if opened.any():
+        opened &= ~_plant_stopped(topology, injections, due)
     # A flow that a trip has pushed close to zero is not a second trip.
     if (exact := opened & layout.at_either_end(flows == 0)).any():
         opened = exact
@@ -77,10 +81,23 @@ def _fed(topology: Topology, lost: Flags, size: Floats) -> Flags:
     return np.asarray(matches & (size < 0.2 * flows) & (flows > least_visible(topology)))
 
 
-def _fell_abruptly(topology: Topology, readings: Floats) -> Flags:
-    """Rows whose zero was no mere step of a rounded flow, nor, if metered at one end, a plant stopping."""
-    layout, buses = topology.layout, len(topology.layout.buses)
-    injections, flows = np.split(np.nan_to_num(topology.latest_readings(1)[0]), [buses])
-    abrupt = np.abs(flows) > max(3 * topology.resolution, 1e-5 * topology.screen.typical)
-    stopped = injections[(readings[:buses] == 0) & (injections > 0)].sum()
-    return np.asarray(abrupt & (layout.paired | (np.abs(flows) > 1.5 * stopped)))
+def _fell_abruptly(topology: Topology) -> Flags:
+    """Rows on which a zero would be no mere step of a rounded flow."""
+    flows = np.nan_to_num(topology.latest_readings(1)[0, len(topology.layout.buses) :])
+    return np.abs(flows) > max(3 * topology.resolution, 1e-5 * topology.screen.typical)
+
+
+def _plant_stopped(topology: Topology, injections: Floats, due: Floats) -> Flags:
+    """Rows that may be the step-up transformer of a plant that has stopped.
+
+    That reads just as the transformer's outage would, changes no factor, and happens daily.
+    """
+    before, flows = np.split(np.nan_to_num(topology.latest_readings(1)[0]), [len(injections)])
+    stopped = before[(before > 0) & (np.abs(injections) < 0.1 * before)].sum()
+    foreseen = due < 0.3 * np.abs(flows) + topology.screen.tolerance
+    recent = np.nan_to_num(topology.latest_readings(32)[:, len(injections) :])
+    losses = np.median(topology.layout.pair_sums(recent), axis=0)
+    is_line = losses > _TRANSFORMER_LOSS * np.abs(np.median(recent, axis=0))
+    return topology.layout.at_either_end(
+        (np.abs(flows) < 1.2 * stopped) & (foreseen | (topology.support is None)) & ~is_line
+    )

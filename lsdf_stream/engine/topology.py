@@ -17,6 +17,7 @@ from lsdf_stream.model.sums import Sums
 from lsdf_stream.model.support import Support
 
 BLOCK = 256  # snapshots added to the sums at a time: BLAS gains little from more
+NO_BOUND = 1e300  # JSON has no infinity
 OPENING = 16  # the first snapshots are screened against each other before they enter the sums
 
 
@@ -80,6 +81,7 @@ class Topology:
         wake_level: the reading above which a dead row carries power again.
         loss_weight: the feed's losses over those that the network implies.
         resolution: the MW below which the feed shows no change.
+        most_noise: a ceiling on the noise, in MW^2, from a fit that no prior holds back.
         opening: the first snapshots as they came, a vector of meters each. None once they are learned.
         injections, flows, residuals: the latest screened snapshots. The last `pending` of them are
             yet to be added to the sums.
@@ -103,6 +105,7 @@ class Topology:
     drift: DriftWatch = field(default_factory=DriftWatch)
     loss_weight: float = 1.0
     resolution: float = 0.0
+    most_noise: float = NO_BOUND
     count: int = 0
     pending: int = 0
     fitted_at: int = 0
@@ -131,6 +134,11 @@ class Topology:
         """`expected`, which exists from the first snapshot on."""
         assert self.expected
         return self.expected
+
+    @property
+    def tentative(self) -> bool:
+        """Young, and born of a change that no branch explains, so that no meter will show its end."""
+        return bool(self.identity.variant and self.heritage and self.count < BLOCK // 2)
 
     @property
     def dead_rows(self) -> Flags:

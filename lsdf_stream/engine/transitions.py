@@ -12,13 +12,18 @@ from lsdf_stream.engine.topology import OPENING, Identity, Topology
 from lsdf_stream.errors import name_some
 from lsdf_stream.model.arrays import Floats
 
+_LABEL_LEAD = 5  # snapshots by which a label may come ahead of the flows
+
 
 def change_topology(grid: Grid, identity: Identity, dead: frozenset[str], source: str, time: int) -> None:
     """Put the current topology away, and return to a known one or start from what it bequeaths."""
     state, old = grid.state, grid.state.current
     assert old
     known = next((each for each in state.remembered if each.identity == identity), None)
-    if identity != old.identity:
+    announced, state.label_ahead = state.label_ahead and old.count <= _LABEL_LEAD, False
+    if announced and source == "measurements":
+        state.remembered = [each for each in state.remembered if each is not known]
+    elif identity != old.identity:
         _announce(grid, old.identity, identity, source, time, known=known is not None)
         state.remembered = [each for each in state.remembered if each is not known] + [old]
         _trim_memory(grid)

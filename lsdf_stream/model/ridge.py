@@ -87,6 +87,16 @@ def solve_few(injections: Floats, flows: Floats, prior: Prior, noise: float) -> 
     return Linear(factors, flows.mean(axis=0) - factors @ centre)
 
 
+def unexplained(sums: Sums) -> float:
+    """The mean squared error that least squares leaves. Infinite until there are snapshots to spare."""
+    spare = sums.weight - np.count_nonzero(sums.scatter.diagonal()) - 1
+    if spare < 8:
+        return np.inf
+    explained = dtrmm(whiten(sums, _above_rounding(sums, np.zeros(sums.buses))), sums.cross.copy().T)
+    left = float(sums.flow_scatter.sum() - np.einsum("nr,nr->", explained, explained))
+    return float(max(left, 0.0) / (spare * sums.rows))
+
+
 def noise_support(sums: Sums, noise: float) -> Support:
     """What the data supports by itself. A constant injection with a noisy meter has not moved."""
     bus_noise = _injection_noise(sums.injection_rms, sums.flow_rms, noise)
