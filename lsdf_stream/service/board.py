@@ -13,7 +13,6 @@ from lsdf_stream.model.factors import FactorSet
 
 SCORES_KEPT = 1000
 EVENTS_KEPT = 200
-STALL_SECONDS = LONGEST_TURN_SECONDS
 _NOTICES_KEPT = 10
 
 _log = logging.getLogger(__name__)
@@ -105,7 +104,7 @@ class Health:
     @property
     def live(self) -> bool:
         """The loop is turning. Only a restart helps where it is not."""
-        return not self.stopped and time.monotonic() - self.turned_at < STALL_SECONDS
+        return not self.stopped and time.monotonic() - self.turned_at < LONGEST_TURN_SECONDS
 
     @property
     def ready(self) -> bool:
