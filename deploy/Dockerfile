@@ -1,7 +1,7 @@
 # From the repository's root: docker build -f deploy/Dockerfile -t lsdf-stream:0.1.0 .
 FROM python:3.11-slim AS build
 WORKDIR /source
-COPY pyproject.toml README.md LICENSE* ./
+COPY pyproject.toml README.md LICENSE ./
 COPY lsdf_stream lsdf_stream
 RUN python -m venv /opt/lsdf-stream && /opt/lsdf-stream/bin/pip install --no-cache-dir .
 
