@@ -8,6 +8,7 @@ from lsdf_stream.engine import learning, publishing, suspicion
 from lsdf_stream.engine.grid import Grid, Sample
 from lsdf_stream.engine.layout import Layout
 from lsdf_stream.engine.naming import dead_meters
+from lsdf_stream.engine.recognition import look, unmended
 from lsdf_stream.engine.switching import Switching
 from lsdf_stream.engine.topology import Identity, Topology
 from lsdf_stream.engine.transitions import extend_topology
@@ -60,9 +61,7 @@ def follow(grid: Grid, snapshot: Snapshots, sample: Sample, layout: Layout) -> N
             publishing.republish(grid)
     # Snapshots that showed the change before the feed declared it belong to the new topology.
     early = [
-        each
-        for each in held
-        if not grown and switching and suspicion.look(grid, old, each.readings)[1] == switching
+        each for each in held if not grown and switching and look(grid, old, each.readings)[1] == switching
     ]
     state.held = [each for each in held if each not in early]
     identity = Identity(
@@ -112,7 +111,7 @@ def _leads_the_flows(grid: Grid, flagged: Switching, sample: Sample) -> bool:
         (flows > topology.screen.tolerance)[opening].any() or (flows <= topology.wake_level)[closing].any()
     ):
         return False
-    fixed, shown = suspicion.look(grid, topology, sample.readings)
+    fixed, shown = look(grid, topology, sample.readings)
     if fixed.sure and not fixed.blamed.any() and not shown:
         state.flags_waiting = waited + 1
     return bool(state.flags_waiting)
@@ -145,15 +144,15 @@ def _shown(grid: Grid, old: Topology, layout: Layout, sample: Sample) -> Switchi
     if old.expected is None or not grid.settings.detect_topology:
         return Switching()
     readings = sample.readings[[layout.meter_position[name] for name in old.layout.meters]]
-    fixed, switching = suspicion.look(grid, old, readings)
+    fixed, switching = look(grid, old, readings)
     arrived = frozenset(layout.branches) - frozenset(old.layout.branches)
     if arrived or len(switching.opened) + len(switching.closed) > 1:
         # One snapshot cannot tell a second trip from a flow pushed into the noise. Later ones will.
         silent = old.layout.branches_of(readings[len(old.layout.buses) :] == 0)
         switching = Switching(switching.opened & silent, switching.closed)
     if switching.opened and not switching.closed:
-        unmended = suspicion.unmended(grid, old, readings, switching.opened)
-        switching = Switching(switching.opened - dead_meters(grid, old, switching.opened, [unmended]))
+        as_read = unmended(grid, old, readings, switching.opened)
+        switching = Switching(switching.opened - dead_meters(grid, old, switching.opened, [as_read]))
     carrying = arrived & layout.branches_of(np.abs(sample.readings[len(layout.buses) :]) > 0)
     # A new meter on an old branch changes nothing else. A new branch moves flows, or brings a bus.
     built = not fixed.explained or fixed.blamed.any() or len(layout.buses) > len(old.layout.buses)

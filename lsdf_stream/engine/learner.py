@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from hashlib import sha256
-from typing import Any
+from typing import Any, get_args
 
 from numpy.typing import NDArray
 
@@ -19,7 +19,7 @@ from lsdf_stream.engine.state import Arrays, bytes_held, flatten, rebuild
 from lsdf_stream.engine.topology import BLOCK
 from lsdf_stream.errors import InputError, name_some
 from lsdf_stream.model.arrays import Floats
-from lsdf_stream.model.factors import FactorSet
+from lsdf_stream.model.factors import FactorSet, Method
 from lsdf_stream.model.network import Network
 from lsdf_stream.model.snapshots import Snapshots
 from lsdf_stream.model.sums import Sums
@@ -42,6 +42,8 @@ class Learner:
         network: Network | None = None,
         timer: Callable[[], float] | None = None,
     ) -> None:
+        if settings.method not in (None, *get_args(Method)):
+            raise InputError(f"the method is 'plain' or 'anchored', not {settings.method!r}")
         if settings.method == "anchored" and network is None:
             raise InputError("the anchored method needs a network")
         self._grid = Grid(grid, settings, network, timer)

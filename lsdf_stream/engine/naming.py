@@ -16,10 +16,28 @@ from lsdf_stream.model.physics import Physics
 _LEAST_CHANGE = 0.05  # of a row's size: anything smaller that names no branch is drift
 
 
+def is_redispatch(grid: Grid, topology: Topology, seen: Sequence[Repair]) -> bool:
+    """Whether a plant starting or stopping can account for the misfit, where no network says otherwise."""
+    if grid.described(topology):
+        return False
+    before = np.abs(np.nan_to_num(topology.latest_readings(1)[0, : len(topology.layout.buses)]))
+    after = np.abs(np.median([fixed.injections for fixed in seen], axis=0))
+    moved = np.abs(after - before)[np.minimum(before, after) < 0.1 * np.maximum(before, after)]
+    largest = moved.max(initial=0)
+    shift = np.abs(np.median([fixed.residuals for fixed in seen], axis=0)).max()
+    return bool(largest > shift and largest > 0.5 * topology.screen.typical)
+
+
+def is_faint(topology: Topology, shown: Switching, readings: Floats) -> bool:
+    """Whether all that is shown is flows that fell into the noise, and not to exactly zero."""
+    flows = readings[:, len(topology.layout.buses) :]
+    return not shown.closed and bool(np.nan_to_num(flows[:, topology.layout.rows_of(shown.opened)]).any())
+
+
 def is_side_effect(topology: Topology, shown: Switching, readings: Floats, seen: Sequence[Repair]) -> bool:
     """Whether flows that fell into the noise are too small to have caused what the other rows show."""
     layout, rows = topology.layout, topology.layout.rows_of(shown.opened)
-    if shown.closed or not np.nan_to_num(readings[:, len(layout.buses) :][:, rows]).any():
+    if not is_faint(topology, shown, readings):
         return False
     lost = np.abs(np.median([fixed.predicted[rows] for fixed in seen], axis=0)) / (1 + layout.paired[rows])
     moved = np.abs(np.median([fixed.residuals for fixed in seen], axis=0))
@@ -86,15 +104,28 @@ def dead_meters(
     return frozenset(carrying)
 
 
-def is_lasting_change(expected: Expectation, seen: Sequence[Repair], balanced: bool) -> bool:
+def is_possible(topology: Topology, seen: Sequence[Repair]) -> bool:
+    """Meters can report anything. A grid still balances, and the two ends of a branch still agree."""
+    layout, expected = topology.layout, topology.screen
+    imbalance = np.median([layout.imbalance(fixed.injections, fixed.flows) for fixed in seen])
+    residuals = np.median([fixed.residuals for fixed in seen], axis=0)
+    shift = float(np.abs(residuals).max())
+    balanced = abs(imbalance - expected.scatter.mean_imbalance) < expected.balance_tolerance + 0.3 * shift
+    return bool(
+        balanced and (np.abs(layout.pair_sums(residuals)) < expected.pair_tolerance + 0.5 * shift).all()
+    )
+
+
+def is_lasting_change(topology: Topology, seen: Sequence[Repair]) -> bool:
     """Whether snapshots that fit no meter fault are all off in the same way, and physically possible."""
+    expected = topology.screen
     marks = np.array(
         [_above_noise(fixed.residuals, expected.scatter.rows) / expected.tolerance for fixed in seen]
     )
     if not (np.abs(np.median(marks, axis=0)) * expected.tolerance > _LEAST_CHANGE * expected.size).any():
         return False
     marks /= np.linalg.norm(marks, axis=1, keepdims=True) + 1e-12
-    return balanced and bool((np.abs(marks @ marks.T) > 0.7).all())
+    return is_possible(topology, seen) and bool((np.abs(marks @ marks.T) > 0.7).all())
 
 
 def _above_noise(values: Floats, noise: Floats) -> Floats:

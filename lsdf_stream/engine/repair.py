@@ -148,8 +148,8 @@ class _Search:
 
     def _blame(self, meter: int) -> None:
         row = meter - self.buses
-        if row >= 0 and self.whole_pairs[row] and self.missing[: self.buses].any():
-            # The estimates have bent to the bad value, so both ends are judged without them.
+        if row >= 0 and self.whole_pairs[row]:
+            # The loss shows that one end is bad. Estimates may have bent to it, so both are judged afresh.
             ends = np.array([row, self.layout.other_end[row]])
             self.blamed[self.buses + ends] = True
             self._estimate()

@@ -8,15 +8,19 @@ from lsdf_stream.engine import learning
 from lsdf_stream.engine.grid import Grid, Sample
 from lsdf_stream.engine.naming import (
     dead_meters,
+    is_faint,
     is_lasting_change,
+    is_possible,
+    is_redispatch,
     is_side_effect,
     name_change,
     stepped_branch,
     without_bystanders,
 )
-from lsdf_stream.engine.repair import Repair, fill, repair
+from lsdf_stream.engine.recognition import credit_to_remembered, look, looks_undone, recognised, unmended
+from lsdf_stream.engine.repair import Repair
 from lsdf_stream.engine.scoring import score_waiting
-from lsdf_stream.engine.switching import Switching, read_switching
+from lsdf_stream.engine.switching import Switching
 from lsdf_stream.engine.topology import Identity, Topology
 from lsdf_stream.engine.transitions import change_topology
 from lsdf_stream.errors import name_some
@@ -39,7 +43,7 @@ def examine(grid: Grid, sample: Sample, *, late: bool = False, predicted: Floats
         fixed.doubtful
         or freshly_blamed
         or (state.held and fixed.stretched)
-        or _looks_undone(grid, sample, fixed)
+        or looks_undone(grid, sample, fixed)
     )
     if not switching and (fixed.explained if late else not strained):
         if state.held and not late:
@@ -55,37 +59,13 @@ def examine(grid: Grid, sample: Sample, *, late: bool = False, predicted: Floats
             decide(grid)
 
 
-def look(
-    grid: Grid, topology: Topology, readings: Floats, predicted: Floats | None = None
-) -> tuple[Repair, Switching]:
-    """The snapshot mended as a member of this topology, and what it says of switchings."""
-    layout, meters, buses = topology.layout, grid.state.meters, len(topology.layout.buses)
-    suspects = None
-    if meters.records:
-        given, suspects = readings, meters.suspects(layout)
-        readings = meters.without_known_faults(layout, given)
-        if predicted is not None and (dropped := np.isnan(readings[:buses]) & ~np.isnan(given[:buses])).any():
-            predicted = (
-                predicted
-                + topology.screen.model.factors[:, dropped]
-                @ (topology.screen.centre - given[:buses])[dropped]
-            )
-    if grid.settings.screening:
-        fixed = repair(topology.screen, layout, readings[:buses], readings[buses:], suspects, predicted)
-    else:
-        fixed = fill(topology.screen, layout, readings[:buses], readings[buses:])
-    if not grid.settings.detect_topology:
-        return fixed, Switching()
-    return fixed, read_switching(topology, grid.state.idlers, readings, fixed)
-
-
 def release(grid: Grid) -> None:
     """What the held snapshots showed did not last. Credit each to where it fits, or to nothing."""
     held, grid.state.held = grid.state.held, []
     for sample in held:
         assert grid.state.current
         fixed, switching = look(grid, grid.state.current, sample.readings)
-        if switching and _credit_to_remembered(grid, sample):
+        if switching and credit_to_remembered(grid, sample):
             continue
         if fixed.sure if switching else fixed.explained:
             learning.learn_one(grid, sample.time, sample.readings, fixed)
@@ -97,7 +77,7 @@ def release(grid: Grid) -> None:
 
 
 def place_elsewhere(grid: Grid, sample: Sample, reason: str, message: str) -> None:
-    if not _credit_to_remembered(grid, sample):
+    if not credit_to_remembered(grid, sample):
         grid.reject(sample.time, reason, message)
 
 
@@ -116,16 +96,19 @@ def decide(grid: Grid) -> None:
     if lasting and is_side_effect(topology, lasting, readings[:alike], raw[:alike]):
         lasting = Switching()
     strange = not lasting and all(fixed.doubtful or fixed.blamed.any() or fixed.stretched for fixed in seen)
-    undone = all(_looks_undone(grid, *each) for each in zip(state.held, seen, strict=True))
-    if (lasting or strange or undone) and (known := _recognised(grid, topology, lasting)):
+    undone = all(looks_undone(grid, *each) for each in zip(state.held, seen, strict=True))
+    unsure = strange or is_faint(topology, lasting, readings)
+    if (lasting or strange or undone) and (known := recognised(grid, topology, lasting)):
         _move(grid, known.identity, known.dead, len(state.held))
+    elif unsure and is_possible(topology, raw) and is_redispatch(grid, topology, raw):
+        _learn_as_they_are(grid, topology, [unmended(grid, topology, each, frozenset()) for each in readings])
     elif lasting:
         lasting = without_bystanders(grid, topology, lasting, readings[:alike], raw[:alike])
         if not lasting.closed and (carrying := dead_meters(grid, topology, lasting.opened, raw[:alike])):
             _convict_and_retry(grid, topology, carrying)
         else:
             _enter(grid, lasting, alike)
-    elif strange and _is_change(grid, topology, raw):
+    elif strange and grid.settings.detect_topology and is_lasting_change(topology, raw):
         _enter_unnamed(grid, topology, raw)
     else:
         state.held, rest = state.held[:1], state.held[1:]
@@ -137,38 +120,12 @@ def decide(grid: Grid) -> None:
             _start_afresh(grid, topology)
 
 
-def _looks_undone(grid: Grid, sample: Sample, fixed: Repair) -> bool:
-    """Whether the topology before an unnamed change fits far better. Young tolerances would miss that."""
-    state = grid.state
-    if not (state.current and state.current.tentative and state.remembered):
-        return False
-    before = _fits(grid, state.remembered[-1], sample)
-    return bool(before and np.linalg.norm(before.residuals) < 0.7 * np.linalg.norm(fixed.residuals))
-
-
-def _recognised(grid: Grid, topology: Topology, shown: Switching) -> Topology | None:
-    """A remembered topology that all held snapshots fit. The same branches come first."""
-    state, dead = grid.state, shown.applied_to(topology.dead)
-    latest_first = state.remembered[::-1]
-    for known in sorted(
-        latest_first, key=lambda each: (each.dead != dead, each.identity.label != state.label)
-    ):
-        # Zeros where the grid has not moved may be dead meters, which a known topology must not excuse.
-        plausible = grid.settings.detect_topology and (not shown or shown.closed - known.dead)
-        if plausible and all(_fits(grid, known, each) for each in state.held):
-            return known
-    return None
-
-
-def _is_change(grid: Grid, topology: Topology, seen: list[Repair]) -> bool:
-    layout, expected = topology.layout, topology.screen
-    imbalance = np.median([layout.imbalance(fixed.injections, fixed.flows) for fixed in seen])
-    losses = np.abs(np.median([layout.pair_sums(fixed.residuals) for fixed in seen], axis=0))
-    # Meters can report anything. A grid still balances, and the two ends of a branch still agree.
-    shift = float(np.abs(np.median([fixed.residuals for fixed in seen], axis=0)).max())
-    balanced = abs(imbalance - expected.scatter.mean_imbalance) < expected.balance_tolerance + 0.3 * shift
-    possible = bool(balanced and (losses < expected.pair_tolerance + 0.5 * shift).all())
-    return grid.settings.detect_topology and is_lasting_change(expected, seen, possible)
+def _learn_as_they_are(grid: Grid, topology: Topology, seen: list[Repair]) -> None:
+    """The model was the one at fault, so it is refitted on these snapshots."""
+    held, grid.state.held = grid.state.held, []
+    topology.next_fit = topology.next_tuning = topology.count + len(held)
+    for sample, fixed in zip(held, seen, strict=True):
+        learning.learn_one(grid, sample.time, sample.readings, fixed)
 
 
 def _enter_unnamed(grid: Grid, topology: Topology, seen: list[Repair]) -> None:
@@ -261,35 +218,6 @@ def _start_afresh(grid: Grid, topology: Topology) -> None:
     state = grid.state
     state.variants += 1
     _move(grid, replace(topology.identity, variant=state.variants), topology.dead, len(state.held))
-
-
-def unmended(grid: Grid, topology: Topology, readings: Floats, ignored: frozenset[str]) -> Repair:
-    """The snapshot with its gaps filled and nothing blamed, leaving out these branches' meters."""
-    layout, buses = topology.layout, len(topology.layout.buses)
-    readings = grid.state.meters.without_known_faults(layout, readings)
-    flows = np.where(layout.rows_of(ignored), np.nan, readings[buses:])
-    return fill(topology.screen, layout, readings[:buses], flows)
-
-
-def _fits(grid: Grid, topology: Topology, sample: Sample) -> Repair | None:
-    """The snapshot as a member of a remembered topology, if it is one beyond doubt."""
-    if topology.layout is not grid.state.layout or topology.expected is None:
-        return None
-    if topology.opening is not None and not topology.heritage:
-        return None
-    fixed, switching = look(grid, topology, sample.readings)
-    return fixed if fixed.sure and not switching else None
-
-
-def _credit_to_remembered(grid: Grid, sample: Sample) -> bool:
-    for known in reversed(grid.state.remembered):
-        if known.opening is None and (fixed := _fits(grid, known, sample)) and not fixed.blamed.any():
-            known.absorb(
-                fixed.injections[None], fixed.flows[None], fixed.residuals[None], grid.settings.forgetting
-            )
-            grid.state.learned += 1
-            return True
-    return False
 
 
 def _misfit(topology: Topology, fixed: Repair) -> str:

@@ -50,6 +50,8 @@ class Snapshots:
                 )
             object.__setattr__(self, ids_name, ids)
             object.__setattr__(self, values_name, values)
+        if (unknown := np.isnat(self.timestamps)).any():
+            raise InputError(f"the timestamp of snapshot {unknown.argmax()} is not a time")
         if len(self.topologies) != count:
             raise InputError(f"there are {len(self.topologies)} topology labels for {count} timestamps")
 
