@@ -40,13 +40,12 @@ def test_a_tap_step_that_hardly_shows_in_the_mean_error_is_followed_on_its_own_r
 def test_a_slow_season_is_followed(network_of):
     steps = [f"{400 + 50 * step}:load:*={1 + 0.03 * step:.2f}" for step in range(1, 21)]
     grid = simulated("case14", 1600, *steps, load_range=0.2)
-    following, fixed = (
-        replayed(grid.measured, network_of(grid), **each) for each in ({}, {"drift_ratio": np.inf})
-    )
-    assert following.events("drift")
-    assert (following.switchings, fixed.events("drift")) == ([], [])
+    run, fresh = (replayed(data, network_of(grid)) for data in (grid.measured, grid.measured[1400:]))
+    assert run.events("drift")
+    assert run.switchings == []
     winter = unseen("case14", "load:*=1.6", load_range=0.2)
-    assert flow_error(following.factors, winter) < flow_error(fixed.factors, winter)
+    assert flow_error(run.factors, winter) < 1.5 * flow_error(fresh.factors, winter)
+    assert (np.abs(misses(run.factors, winter)) <= run.factors.bounds).mean() > 0.98
 
 
 def test_meters_that_grow_noisier_are_no_reason_to_forget(network_of):
