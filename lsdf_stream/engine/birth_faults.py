@@ -6,10 +6,11 @@ from lsdf_stream.engine.expectation import typical_flow
 from lsdf_stream.engine.inspection import same_way
 from lsdf_stream.engine.layout import Layout
 from lsdf_stream.engine.meters import Fault
-from lsdf_stream.model.arrays import Floats
+from lsdf_stream.engine.topology import Heritage
+from lsdf_stream.model.arrays import Floats, median
 from lsdf_stream.model.physics import Physics
 
-_JUDGED = 9  # the last of 16: a meter that fails later than that is outvoted by the medians
+_JUDGED = 8  # the last of 16: a meter that fails later than that is outvoted by the medians
 
 
 def find_faults(
@@ -35,6 +36,29 @@ def find_faults(
         faults[len(layout.buses) + row] = fault
         flows[:, row] = _mended(flows[:, row], witness[:, row], fault, np.nan)
     return faults, table
+
+
+def complete(layout: Layout, physics: Physics | None, heritage: Heritage | None, table: Floats) -> Floats:
+    """The table with a rough value in every gap, and a careful one for a bus that has no reading at all."""
+    buses = len(layout.buses)
+    injections, flows = np.hsplit(np.where(np.isnan(table), median(table), table), [buses])
+    gaps = np.isnan(table[:, buses:])
+    flows = np.where(gaps & layout.paired & ~gaps[:, layout.other_end], -flows[:, layout.other_end], flows)
+    unread = np.isnan(table[:, :buses]).all(axis=0)
+    if unread.any():
+        if physics:
+            measured = np.where(gaps & ~layout.at_either_end(~gaps.all(axis=0)), np.nan, flows)
+            implied = np.array([physics.implied_injections(each)[0] for each in measured])
+            known = unread & ~np.isnan(implied).any(axis=0)
+            injections[:, known], unread = implied[:, known], unread & ~known
+        if heritage and unread.any():
+            injections[:, unread] = heritage.centre[unread]
+            variance = heritage.spread[unread] ** 2
+            shortfall = heritage.scatter.mean_imbalance - layout.imbalance(injections, flows)
+            injections[:, unread] += np.outer(
+                shortfall, variance / (variance.sum() + heritage.scatter.balance**2 + 1e-12)
+            )
+    return np.hstack([injections, flows])
 
 
 def _mend_injections(

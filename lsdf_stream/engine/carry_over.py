@@ -24,9 +24,9 @@ def bequeath(grid: Grid, old: Topology, layout: Layout, dead: frozenset[str]) ->
         sound_rows[: len(old.layout.rows)] = old.heritage.sound_rows | (old.count > buses)
     woken = layout.rows_of(old.dead - dead)
     tripped = layout.rows_of(dead - old.dead)
+    centre = np.pad(expected.centre, (0, buses - len(expected.centre)))
     before, after = grid.physics(old.layout, old.dead), grid.physics(layout, dead)
     if before and after:
-        centre = np.pad(expected.centre, (0, buses - len(expected.centre)))
         _add(np.subtract, model, grid.tangent(before, expected.centre, old.loss_weight))
         _add(np.add, model, grid.tangent(after, centre, old.loss_weight))
         _silence(model, tripped & after.known_rows)
@@ -35,20 +35,28 @@ def bequeath(grid: Grid, old: Topology, layout: Layout, dead: frozenset[str]) ->
         woken &= ~after.known_rows
         tripped &= ~after.known_rows
 
-    def inherited(scatter: Floats) -> Floats:
-        return np.pad(scatter, (0, rows - len(scatter)), constant_values=np.median(scatter))
-
     # An opening's tolerances are wide on purpose, and must not widen again with each step of a cascade.
-    young = old.heritage if old.opening is not None else None
+    scatter = old.heritage.scatter if old.heritage and old.opening is not None else expected.scatter
+
+    def for_all_rows(values: Floats) -> Floats:
+        return np.pad(values, (0, rows - len(values)), constant_values=np.median(values))
+
+    scatter = replace(
+        scatter,
+        rows=for_all_rows(scatter.rows),
+        pairs=for_all_rows(scatter.pairs),
+        level=for_all_rows(scatter.level),
+        noise=min(scatter.noise, old.heritage.scatter.noise if old.heritage else np.inf),
+    )
     return Heritage(
         model,
         sound_buses,
         sound_rows & ~woken,
         tripped,
         expected.support and expected.support.padded(buses),
-        inherited(young.row_scatter if young else expected.scatter.rows),
-        inherited(young.pair_scatter if young else expected.scatter.pairs),
-        min(expected.scatter.noise, old.heritage.noise if old.heritage else np.inf),
+        centre,
+        np.pad(expected.spread, (0, buses - len(expected.spread))),
+        scatter,
         max(old.count, old.heritage.snapshots if old.heritage else 0),
     )
 
@@ -63,11 +71,12 @@ def with_measured_shares(heritage: Heritage, layout: Layout, injections: Floats,
     old = heritage.model
     predicted = old(injections)
     lost, residuals = predicted[:, one_end], flows - predicted
+    residuals = np.where(np.isnan(residuals) & layout.paired, -residuals[:, layout.other_end], residuals)
     known = ~np.isnan(residuals)
-    noise = 4 * float(np.mean(heritage.row_scatter**2)) + 1e-12
+    noise = 4 * float(np.mean(heritage.scatter.rows**2)) + 1e-12
     gram = np.einsum("kr,ki,kj->rij", known, lost, lost) + len(lost) * noise * np.eye(len(one_end))
     shares = np.linalg.solve(gram, (np.where(known, residuals, 0).T @ lost)[:, :, None])[:, :, 0]
-    errors = np.sqrt(np.diagonal(np.linalg.inv(gram), axis1=1, axis2=2)) * heritage.row_scatter[:, None]
+    errors = np.sqrt(np.diagonal(np.linalg.inv(gram), axis1=1, axis2=2)) * heritage.scatter.rows[:, None]
     shares *= _beyond_noise(shares, errors)
     factors = dgemm(old.factors[one_end].T, shares, old.factors.copy().T).T
     model = Linear(factors, old.offset + shares @ old.offset[one_end])
@@ -78,7 +87,7 @@ def with_measured_shares(heritage: Heritage, layout: Layout, injections: Floats,
 def steadied(heritage: Heritage, model: Linear, centre: Floats, count: float) -> Linear:
     """The model, less the changes of offset that the noise of a few snapshots could have made."""
     moved = model(centre) - heritage.model(centre)
-    kept = _beyond_noise(moved, heritage.row_scatter / np.sqrt(count))
+    kept = _beyond_noise(moved, heritage.scatter.rows / np.sqrt(count))
     return Linear(model.factors, model.offset - moved * np.where(heritage.sound_rows, 1 - kept, 0))
 
 

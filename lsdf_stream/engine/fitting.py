@@ -42,7 +42,7 @@ def weigh_losses(grid: Grid, topology: Topology, injections: Floats, flows: Floa
 def noise_for_fit(topology: Topology, scatter: Scatter) -> float:
     """The recent errors, unless they are mostly a poor prior's, which must not be taken for noise."""
     if topology.heritage:
-        inherited = topology.heritage.noise
+        inherited = topology.heritage.scatter.noise
         return (
             inherited if topology.count <= OPENING else min(scatter.noise, 4 * inherited, topology.most_noise)
         )

@@ -21,9 +21,6 @@ def inspect_feed(grid: Grid, layout: Layout, dead: frozenset[str], table: Floats
     doubt = "The feed seems to count load as positive: injections must be generation minus load."
     grid.warn("sign", doubt if _counts_load_as_positive(layout, physics, table) else None)
     if physics is None:
-        named = name_some(in_natural_order(layout.branches_of(same_way(layout, np.nan_to_num(flows)))))
-        doubt = f"Both ends of branch {named} show power flowing the same way: one meter is reversed."
-        grid.warn("reversed", doubt if named else None)
         return
     known = physics.known_rows & np.isfinite(flows)
     middle = physics.midpoint_flows(injections, 0.0)[physics.branch]
@@ -40,6 +37,13 @@ def inspect_feed(grid: Grid, layout: Layout, dead: frozenset[str], table: Floats
 def compare_ids(grid: Grid, layout: Layout, dead: frozenset[str]) -> None:
     if physics := grid.baseline(layout, dead):
         grid.warn("ids", _unshared_ids(layout, physics, bool(grid.settings.monitored_branches)))
+
+
+def compare_ends(grid: Grid, layout: Layout, flows: Floats) -> None:
+    """Only a network tells which end of such a branch is reversed. Without one, it is a standing doubt."""
+    named = name_some(in_natural_order(layout.branches_of(same_way(layout, flows))))
+    doubt = f"Both ends of branch {named} show power flowing the same way: one meter is reversed."
+    grid.warn("reversed", doubt if named and grid.network is None else None)
 
 
 def unreported_outages(physics: Physics, silent: Flags, injections: Floats, flows: Floats) -> frozenset[str]:

@@ -4,17 +4,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lsdf_stream.engine.birth_faults import find_faults
+from lsdf_stream.engine.birth_faults import complete, find_faults
 from lsdf_stream.engine.carry_over import with_measured_shares
 from lsdf_stream.engine.expectation import Expectation, Scatter, typical_flow
 from lsdf_stream.engine.fitting import choose_prior, expect, noise_for_fit, unseen_error, weigh_losses
 from lsdf_stream.engine.grid import Grid
-from lsdf_stream.engine.inspection import ENOUGH, coarseness, compare_ids, inspect_feed, unreported_outages
+from lsdf_stream.engine.inspection import (
+    ENOUGH,
+    coarseness,
+    compare_ends,
+    compare_ids,
+    inspect_feed,
+    unreported_outages,
+)
 from lsdf_stream.engine.layout import Layout
 from lsdf_stream.engine.meters import Fault
 from lsdf_stream.engine.repair import Repair, fill, repair
 from lsdf_stream.engine.topology import Heritage, Topology
-from lsdf_stream.model.arrays import Floats
+from lsdf_stream.model.arrays import Floats, median
 from lsdf_stream.model.linear import Linear
 from lsdf_stream.model.ridge import Prior, solve_ridge
 from lsdf_stream.model.sums import Sums
@@ -59,11 +66,14 @@ def audit(grid: Grid, topology: Topology) -> Audit:
     table = np.array(topology.opening)
     judging = grid.settings.screening and len(table) >= ENOUGH
     faults: dict[int, Fault] = {}
+    physics, unread = grid.described(topology), np.isnan(table).all(axis=0)
+    filled = complete(layout, physics, topology.heritage, table)
     if judging:
-        filled = np.where(np.isnan(table), _median(table), table)
-        faults, mended = find_faults(layout, grid.described(topology), filled, topology.resolution)
-        table = np.where(np.isnan(table), np.nan, mended)
-    typical = _median(table)
+        faults, filled = find_faults(layout, physics, filled, topology.resolution)
+        faults = {meter: fault for meter, fault in faults.items() if not unread[meter]}
+    # Medians cannot tell the level of a bus without readings, so its stand-ins count as readings.
+    table = np.where(np.isnan(table) & ~(unread & (np.arange(len(unread)) < buses)), np.nan, filled)
+    typical = median(table)
     prior, offset = choose_prior(grid, topology, typical[:buses])
     heritage, model = topology.heritage, Linear(prior.factors, offset)
     best = np.where(np.isnan(table), np.r_[typical[:buses], np.full(len(offset), np.nan)], table)
@@ -101,10 +111,10 @@ def review(grid: Grid, topology: Topology) -> Audit:
     if heritage and heritage.sound_rows.any():
         inherited = np.abs(expected.model.offset - heritage.model.offset)
         rows = np.maximum(
-            expected.scatter.rows, heritage.row_scatter + 0.05 * inherited + 0.002 * expected.size
+            expected.scatter.rows, heritage.scatter.rows + 0.05 * inherited + 0.002 * expected.size
         )
         rows = np.where(heritage.sound_rows, rows, 0.1 * expected.size)
-        pairs = np.maximum(expected.scatter.pairs, heritage.pair_scatter + 0.002 * expected.size)
+        pairs = np.maximum(expected.scatter.pairs, heritage.scatter.pairs + 0.002 * expected.size)
     scatter = replace(expected.scatter, rows=rows, pairs=pairs, balance=float(np.linalg.norm(pairs)))
     inherited_support = heritage.support if heritage else None
     topology.expected = replace(
@@ -137,7 +147,7 @@ def name_faults(grid: Grid, topology: Topology, found: Audit) -> None:
     layout, meters = topology.layout, grid.state.meters
     for meter, fault in found.faults.items():
         meters.convict(
-            layout.meters[meter], fault, float(_median(np.array(topology.opening)[-ENOUGH:])[meter])
+            layout.meters[meter], fault, float(median(np.array(topology.opening)[-ENOUGH:])[meter])
         )
     for fixed in found.kept:
         grid.state.repaired_values += int((fixed.blamed | fixed.missing).sum())
@@ -172,10 +182,10 @@ def _survey(grid: Grid, topology: Topology) -> None:
     assert topology.opening
     layout, buses = topology.layout, len(topology.layout.buses)
     table = np.array(topology.opening)
-    measured, typical = np.asarray(~np.isnan(table[:, buses:]).all(axis=0)), _median(table)
+    measured, typical = np.asarray(~np.isnan(table[:, buses:]).all(axis=0)), median(table)
     injections, flows = typical[:buses], typical[buses:]
     usual, topology.resolution = typical_flow(np.abs(flows)), coarseness(table)
-    level = _median(np.abs(table[:, buses:]))
+    level = median(np.abs(table[:, buses:]))
     if not topology.heritage:
         carrying = layout.branches_of(layout.at_every_end(level > 0.2 * usual, measured))
         dead = topology.identity.open_branches - carrying
@@ -185,9 +195,10 @@ def _survey(grid: Grid, topology: Topology) -> None:
             by_flag = grid.state.flagged_open - (grid.network.open_branches if grid.network else set())
             topology.identity = replace(topology.identity, open_branches=dead | by_flag)
         topology.dead = dead
-    noise = topology.heritage.row_scatter if topology.heritage else 2 * level
+    noise = topology.heritage.scatter.rows if topology.heritage else 2 * level
     topology.wake_level = np.where(level == 0, 1e-6 * usual, np.where(layout.paired, 2.5, 5) * noise)
     compare_ids(grid, layout, topology.dead)
+    compare_ends(grid, layout, flows)
     if grid.state.changed_at is None or not topology.heritage:
         filling = np.r_[injections, np.where(measured, flows, np.nan)]
         inspect_feed(grid, layout, topology.dead, np.where(np.isnan(table), filling, table))
@@ -199,21 +210,21 @@ def _survey(grid: Grid, topology: Topology) -> None:
 def _median_expectation(layout: Layout, model: Linear, injections: Floats, flows: Floats) -> Expectation:
     residuals = flows - model(injections)
     unmeasured = np.isnan(residuals).all(axis=0)
-    shift = _median(residuals)
+    shift = median(residuals)
     shift = np.where(unmeasured & layout.paired, -shift[layout.other_end], shift)
     # The two ends' medians may come from different snapshots, and must still add up to the loss.
-    shift += _median(layout.pair_sums(residuals - shift)) / 2
+    shift += median(layout.pair_sums(residuals - shift)) / 2
     residuals -= shift
     predicted = model(injections) + shift
-    magnitude = _median(np.abs(predicted))
+    magnitude = median(np.abs(predicted))
     size = magnitude + typical_flow(magnitude)
     losses = layout.pair_sums(residuals)
     trusted = np.where(np.isnan(losses), predicted, np.where(np.isnan(flows), predicted, flows))
     imbalance = layout.imbalance(injections, trusted)
-    centre, rows = _median(injections), _deviation(residuals)
+    centre, rows = median(injections), _deviation(residuals)
     scatter = Scatter(
         rows=_pooled(rows, size),
-        pairs=_pooled(_deviation(losses - _median(losses)), size),
+        pairs=_pooled(_deviation(losses - median(losses)), size),
         balance=1.5 * float(_deviation(imbalance[:, None] - np.median(imbalance))[0]),
         mean_imbalance=float(np.median(imbalance)),
         level=magnitude,
@@ -236,12 +247,4 @@ def _pooled(deviation: Floats, size: Floats) -> Floats:
 
 
 def _deviation(centred: Floats) -> Floats:
-    return _MAD_TO_DEVIATION * _median(np.abs(centred))
-
-
-def _median(table: Floats) -> Floats:
-    """Of each column's known values, and 0 for a column with none."""
-    ordered, known = np.sort(table, axis=0), np.count_nonzero(~np.isnan(table), axis=0)
-    columns = np.arange(table.shape[1])
-    middle: Floats = ordered[(known - 1) // 2, columns] + ordered[known // 2 % len(table), columns]
-    return np.nan_to_num(middle / 2)
+    return _MAD_TO_DEVIATION * median(np.abs(centred))

@@ -57,6 +57,8 @@ def repair(
     """
     search = _Search(expected, layout, injections, flows, suspects, predicted)
     untouched = search.result(explained=False)
+    if search.has_silent_branch():
+        return untouched
     balanced = abs(search.shortfall) < 3 * expected.scatter.balance
     if search.run(slack=0.0, blame_buses=True) and (search.blames_buses or not search.blames_rows):
         mended = search.result(explained=True)
@@ -108,6 +110,20 @@ class _Search:
     @property
     def blames_rows(self) -> bool:
         return bool(self.blamed[self.buses :].any())
+
+    def has_silent_branch(self) -> bool:
+        """Whether a well-loaded branch reads zero at both ends. No search would mend that, so none is made."""
+        silent = (self.flows == 0) & self.whole_pairs
+        if not silent.any():
+            return False
+        due = np.minimum(np.abs(self.predicted), self.expected.magnitude)
+        return bool(
+            (
+                silent
+                & silent[self.layout.other_end]
+                & (due > 3 * self.expected.tolerance + _MILD * self.expected.size)
+            ).any()
+        )
 
     def fits(self, slack: float) -> bool:
         return self.run(slack, blame_buses=False) and not self.blames_rows

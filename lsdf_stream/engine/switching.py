@@ -8,6 +8,7 @@ from lsdf_stream.engine.repair import Repair
 from lsdf_stream.engine.topology import Topology
 from lsdf_stream.model.arrays import Flags, Floats
 
+_NOTHING = 1e-5  # of a typical flow
 _TRANSFORMER_LOSS = 0.006  # of its flow, at most
 
 
@@ -31,7 +32,8 @@ def hints_at_switching(
 ) -> Flags:
     """For a block, cheaply: which snapshots may show a switching although they are within tolerance."""
     expected, dead = topology.screen, topology.dead_rows
-    hints = ((flows == 0) & ~(idlers | dead)).any(axis=1) | expected.vanished(injections).any(axis=1)
+    carrying = (expected.magnitude > _NOTHING * expected.typical) & ~(idlers | dead)
+    hints = ((flows == 0) & carrying).any(axis=1) | expected.vanished(injections).any(axis=1)
     hints |= (np.abs(flows[:, dead]) > topology.wake_level[dead]).any(axis=1)
     weak = np.flatnonzero((expected.magnitude < 4 * expected.tolerance) & ~dead)
     flows, residuals = flows[:, weak], residuals[:, weak]
@@ -84,7 +86,7 @@ def _fed(topology: Topology, lost: Flags, size: Floats) -> Flags:
 def _fell_abruptly(topology: Topology) -> Flags:
     """Rows on which a zero would be no mere step of a rounded flow."""
     flows = np.nan_to_num(topology.latest_readings(1)[0, len(topology.layout.buses) :])
-    return np.abs(flows) > max(3 * topology.resolution, 1e-5 * topology.screen.typical)
+    return np.abs(flows) > max(3 * topology.resolution, _NOTHING * topology.screen.typical)
 
 
 def _plant_stopped(topology: Topology, injections: Floats, due: Floats) -> Flags:

@@ -6,7 +6,7 @@ from hashlib import sha256
 import numpy as np
 
 from lsdf_stream.engine.drift import DriftWatch
-from lsdf_stream.engine.expectation import Expectation
+from lsdf_stream.engine.expectation import Expectation, Scatter
 from lsdf_stream.engine.layout import Layout
 from lsdf_stream.engine.scoreboard import Scoreboard
 from lsdf_stream.engine.window import Window
@@ -52,9 +52,9 @@ class Heritage:
     sound_rows: Flags
     tripped: Flags
     support: Support | None
-    row_scatter: Floats
-    pair_scatter: Floats
-    noise: float
+    centre: Floats
+    spread: Floats
+    scatter: Scatter
     snapshots: int
 
 
