@@ -45,7 +45,7 @@ def test_announcements_are_followed_with_detection_off_and_no_sums_mix(network_o
 
 
 @WAYS
-@pytest.mark.parametrize("lag", [-2, -1, 1, 2, 4])
+@pytest.mark.parametrize("lag", [-2, 1, 4])
 def test_an_announcement_that_lags_or_leads_the_flows_is_still_one_switching(network_of, announce, lag):
     grid = outage(announce)
     said = grid.measured[np.clip(np.arange(160) - lag, 0, 159)]

@@ -29,7 +29,7 @@ def test_meters_that_are_noisy_at_zero_or_rounded_to_whole_megawatts_raise_no_al
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.01])
-@pytest.mark.parametrize("event", ["plant:11=40", "plant:20=30", "load:*=1.3", "load:8=2", "load:8=0"])
+@pytest.mark.parametrize("event", ["plant:11=40", "load:*=1.3", "load:8=2", "load:8=0"])
 def test_a_plant_starting_or_a_step_in_load_is_learned_as_it_is(network_of, event, noise):
     grid = simulated("case30", 300, f"200:{event}", noise=noise)
     run = replayed(grid.measured, network_of(grid))

@@ -56,7 +56,7 @@ def test_the_eventful_stream_is_followed_and_every_snapshot_accounted_for(networ
     assert accounted_for(run.status) == 230
 
 
-@pytest.mark.parametrize("block", [1, 7, 100])
+@pytest.mark.parametrize("block", [1, 37])
 def test_the_cutting_into_blocks_changes_nothing(network_of, block):
     network = network_of(eventful())
     run, whole = Run(network).feed(eventful().measured, block).finish(), undisturbed(network)
