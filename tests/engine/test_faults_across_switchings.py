@@ -1,0 +1,17 @@
+"""A meter that is bad already when the grid switches."""
+
+import numpy as np
+import pytest
+
+from tests.support.learning import misses, replayed
+from tests.support.scenarios import simulated, unseen
+
+
+@pytest.mark.parametrize("fault", ["freeze:injection/8", "lose:injection/8", "zero:flow_from/line_6"])
+def test_the_new_topology_gets_right_factors_and_the_meter_stays_suspect(network_of, fault):
+    grid = simulated("case30", 220, f"100:{fault}", "150:open:line_5")
+    run = replayed(grid.measured, network_of(grid))
+    assert run.switchings == [(["line_5"], [])]
+    assert list(run.status.suspect_meters) == [fault.partition(":")[2]]
+    assert set(run.factors.buses) == set(grid.truth.buses)
+    assert np.abs(misses(run.factors, unseen("case30", "open:line_5"))).mean(axis=0).max() < 1
