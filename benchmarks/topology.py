@@ -92,8 +92,8 @@ class Outages:
             base.append(measured[start + OUT + UNSEEN : start + OUT + UNSEEN + BACK])
             events = run.feed(measured[start + 5 : start + OUT]).feed(base[-1]).switchings[before:]
             tally.false += sum(branch not in opened + closed for opened, closed in events)
-            if verbose and (not named or len(events) != 2 or tally.after_five[-1] > verbose):
-                print(f"{branch} at {start}, {flow:.2f} MW: {events} {tally.after_five[-1:]}")
+            if verbose and (not named or len(events) != 2):
+                print(f"{branch} at {start}, {flow:.2f} MW: {events}")
         undisturbed = replayed(Snapshots.join(base), network).factors
         tally.base = flow_error(run.finish().factors, self.unseen) / flow_error(undisturbed, self.unseen)
         return tally
@@ -148,7 +148,7 @@ def main():
     parser.add_argument("--trips", type=int, default=40, help="on each grid; each is followed by a reclosure")
     parser.add_argument("--quiet-snapshots", type=int, default=50_000)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--verbose", type=float, default=0, help="list misses, and errors above this share")
+    parser.add_argument("--verbose", action="store_true", help="list the trips that were not named rightly")
     options = parser.parse_args()
     if options.trips:
         header = [

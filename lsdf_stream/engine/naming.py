@@ -9,7 +9,7 @@ from lsdf_stream.engine.grid import Grid
 from lsdf_stream.engine.repair import Repair
 from lsdf_stream.engine.switching import Switching, least_visible
 from lsdf_stream.engine.topology import Topology
-from lsdf_stream.model.arrays import Flags, Floats
+from lsdf_stream.model.arrays import Flags, Floats, median
 from lsdf_stream.model.outages import outage_shares
 from lsdf_stream.model.physics import Physics
 
@@ -17,15 +17,14 @@ _LEAST_CHANGE = 0.05  # of a row's size: anything smaller that names no branch i
 
 
 def is_redispatch(grid: Grid, topology: Topology, seen: Sequence[Repair]) -> bool:
-    """Whether a plant starting or stopping can account for the misfit, where no network says otherwise."""
+    """Whether a jump in the injections can account for the misfit, where no network says otherwise."""
     if grid.described(topology):
         return False
-    before = np.abs(np.nan_to_num(topology.latest_readings(1)[0, : len(topology.layout.buses)]))
-    after = np.abs(np.median([fixed.injections for fixed in seen], axis=0))
-    moved = np.abs(after - before)[np.minimum(before, after) < 0.1 * np.maximum(before, after)]
-    largest = moved.max(initial=0)
-    shift = np.abs(np.median([fixed.residuals for fixed in seen], axis=0)).max()
-    return bool(largest > shift and largest > 0.5 * topology.screen.typical)
+    recent = topology.latest_readings(32)[:, : len(topology.layout.buses)]
+    jumps = np.abs(np.median([fixed.injections for fixed in seen], axis=0) - recent[-1])
+    # The power that was moved is counted where it left and where it arrived.
+    moved = jumps[jumps > 6 * median(np.abs(np.diff(recent, axis=0, prepend=recent[:1])))].sum() / 2
+    return bool(moved > 0.5 * np.abs(np.median([fixed.residuals for fixed in seen], axis=0)).max())
 
 
 def is_faint(topology: Topology, shown: Switching, readings: Floats) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lsdf_stream.engine.repair import Repair
-from lsdf_stream.engine.topology import Topology
+from lsdf_stream.engine.topology import BLOCK, Topology
 from lsdf_stream.model.arrays import Flags, Floats
 
 _NOTHING = 1e-5  # of a typical flow
@@ -66,7 +66,7 @@ def read_switching(topology: Topology, idlers: Flags, readings: Floats, fixed: R
     if (lost := expected.vanished(injections) & (injections != 0)).any():
         opened |= layout.at_every_end(quiet & ~idlers & _fed(topology, lost, size), measured)
     if opened.any():
-        opened &= ~_plant_stopped(topology, injections, due)
+        opened &= ~_plant_stopped(topology, injections, flows, due)
     # A flow that a trip has pushed close to zero is not a second trip.
     if (exact := opened & layout.at_either_end(flows == 0)).any():
         opened = exact
@@ -89,17 +89,22 @@ def _fell_abruptly(topology: Topology) -> Flags:
     return np.abs(flows) > max(3 * topology.resolution, _NOTHING * topology.screen.typical)
 
 
-def _plant_stopped(topology: Topology, injections: Floats, due: Floats) -> Flags:
+def _plant_stopped(topology: Topology, injections: Floats, flows: Floats, due: Floats) -> Flags:
     """Rows that may be the step-up transformer of a plant that has stopped.
 
-    That reads just as the transformer's outage would, changes no factor, and happens daily.
+    That can read just as the transformer's outage would, and changes no factor. It is taken for an
+    outage only if both ends read exactly zero, on a grid whose plants have not lately started or stopped.
     """
-    before, flows = np.split(np.nan_to_num(topology.latest_readings(1)[0]), [len(injections)])
+    layout = topology.layout
+    generation, carried = np.hsplit(np.nan_to_num(topology.latest_readings(BLOCK)), [len(injections)])
+    before, last = generation[-1], np.abs(carried[-1])
     stopped = before[(before > 0) & (np.abs(injections) < 0.1 * before)].sum()
-    foreseen = due < 0.3 * np.abs(flows) + topology.screen.tolerance
-    recent = np.nan_to_num(topology.latest_readings(32)[:, len(injections) :])
-    losses = np.median(topology.layout.pair_sums(recent), axis=0)
-    is_line = losses > _TRANSFORMER_LOSS * np.abs(np.median(recent, axis=0))
-    return topology.layout.at_either_end(
-        (np.abs(flows) < 1.2 * stopped) & (foreseen | (topology.support is None)) & ~is_line
+    if not stopped:
+        return np.zeros(len(flows), dtype=bool)
+    foreseen = (due < 0.3 * last + topology.screen.tolerance) | (topology.support is None)
+    is_line = np.median(layout.pair_sums(carried), axis=0) > _TRANSFORMER_LOSS * np.abs(
+        np.median(carried, axis=0)
     )
+    cycling = ((generation == 0).any(axis=0) & (generation > 0.2 * topology.screen.typical).any(axis=0)).any()
+    cut_off = layout.paired & (flows == 0) & (flows[layout.other_end] == 0) & ~cycling
+    return layout.at_either_end((last < 1.2 * stopped) & foreseen & ~is_line & ~cut_off)
