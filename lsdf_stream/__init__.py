@@ -3,6 +3,7 @@
 The names in `__all__`, and those of `lsdf_stream.client`, are the public API. All else may change.
 """
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -30,6 +31,10 @@ __all__ = [
     "read_factors",
     "write_factors",
 ]
+
+# numpy and scipy each bring an OpenBLAS. By default the idle threads of one spin on the cores that the
+# other needs, which slows the engine up to tenfold. This must be set before they are loaded.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 # Loaded on first use, so that `--help` does not wait for numpy and scipy.
 _HOMES = ("model.snapshots", "model.network", "model.factors", "formats.factor_file", "api")

@@ -1,9 +1,11 @@
 """What can be worked out again from the state, and is kept only because that takes time."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lsdf_stream.engine.expectation import Expectation
 from lsdf_stream.model.arrays import Floats
@@ -33,26 +35,42 @@ class Recent(Generic[T]):
         self._values.clear()
 
 
+@dataclass(frozen=True)
+class Prediction:
+    """A block's flows in two parts, which are added only for the snapshots that are asked for."""
+
+    swings: NDArray[np.floating]
+    usual: Floats
+
+    def __getitem__(self, snapshots: slice) -> Floats:
+        flows = self.swings[snapshots].astype(np.float64)
+        flows += self.usual
+        return flows
+
+
 class Predictor:
     """Applies a model to blocks at twice the speed, in single precision, where that costs no accuracy."""
 
     def __init__(self) -> None:
-        self._models: Recent[Callable[[Floats], Floats]] = Recent(1)
+        self._single: Recent[tuple[NDArray[np.float32], Floats, Floats] | None] = Recent(1)
 
-    def __call__(self, model: Linear, expected: Expectation, injections: Floats) -> Floats:
-        if model.factors.size < _LARGE or len(injections) < _LONG:
-            return model(injections)
-        return self._models.get(model, lambda: _in_single_precision(model, expected))(injections)
+    def __call__(self, model: Linear, expected: Expectation, injections: Floats) -> Prediction:
+        worthwhile = model.factors.size >= _LARGE and len(injections) >= _LONG
+        if single := worthwhile and self._single.get(model, lambda: _in_single_precision(model, expected)):
+            factors, centre, usual = single
+            return Prediction((injections - centre).astype(np.float32) @ factors.T, usual)
+        return Prediction(injections @ model.factors.T, model.offset)
 
     def clear(self) -> None:
-        self._models.clear()
+        self._single.clear()
 
 
-def _in_single_precision(model: Linear, expected: Expectation) -> Callable[[Floats], Floats]:
+def _in_single_precision(
+    model: Linear, expected: Expectation
+) -> tuple[NDArray[np.float32], Floats, Floats] | None:
     """Only the distance from the usual injections is rounded, so the error is far below a flow's."""
     sample = model.factors[:: len(model.factors) // 64 + 1]
     rounding = np.finfo(np.float32).eps * np.sqrt(np.mean(sample**2 @ expected.spread**2))
     if rounding > 0.01 * np.sqrt(expected.scatter.noise):
-        return model
-    factors, centre, usual = model.factors.astype(np.float32), expected.centre, model(expected.centre)
-    return lambda injections: np.add((injections - centre).astype(np.float32) @ factors.T, usual)
+        return None
+    return model.factors.astype(np.float32), expected.centre, model(expected.centre)

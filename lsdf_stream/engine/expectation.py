@@ -131,13 +131,17 @@ def typical_flow(magnitude: Floats) -> float:
 
 def measure_scatter(layout: Layout, injections: Floats, flows: Floats, residuals: Floats) -> Scatter:
     """From snapshots that have been screened."""
-    imbalance = layout.imbalance(injections, flows)
-    squares = residuals**2
+    imbalance, count = layout.imbalance(injections, flows), len(flows)
+    squares, both_ends = np.einsum("kr,kr->r", residuals, residuals), np.zeros(len(layout.rows))
+    for start in range(0, count, 8):  # a few at a time stay in cache
+        some = residuals[start : start + 8]
+        both_ends += np.einsum("kr,kr->r", some, some.take(layout.other_end, axis=1))
+    pairs = layout.paired * np.maximum(squares + squares[layout.other_end] + 2 * both_ends, 0)
     return Scatter(
-        rows=np.sqrt(squares.mean(axis=0)),
-        pairs=np.sqrt(np.mean(layout.pair_sums(residuals) ** 2, axis=0)),
+        rows=np.sqrt(squares / count),
+        pairs=np.sqrt(pairs / count),
         balance=float(imbalance.std()),
         mean_imbalance=float(imbalance.mean()),
-        level=np.sqrt(np.einsum("kr,kr->r", flows, flows) / len(flows)),
-        noise=float(np.median(squares.mean(axis=1))),
+        level=np.sqrt(np.einsum("kr,kr->r", flows, flows) / count),
+        noise=float(np.median(np.einsum("kr,kr->k", residuals, residuals))) / len(layout.rows),
     )

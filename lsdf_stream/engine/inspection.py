@@ -5,6 +5,7 @@ import numpy as np
 from lsdf_stream.engine.expectation import typical_flow
 from lsdf_stream.engine.grid import Grid
 from lsdf_stream.engine.layout import Layout, in_natural_order
+from lsdf_stream.engine.topology import Heritage
 from lsdf_stream.errors import name_some
 from lsdf_stream.model.arrays import Flags, Floats
 from lsdf_stream.model.outages import outage_shares
@@ -44,6 +45,17 @@ def compare_ends(grid: Grid, layout: Layout, flows: Floats) -> None:
     named = name_some(in_natural_order(layout.branches_of(same_way(layout, flows))))
     doubt = f"Both ends of branch {named} show power flowing the same way: one meter is reversed."
     grid.warn("reversed", doubt if named and grid.network is None else None)
+
+
+def compare_balance(grid: Grid, layout: Layout, heritage: Heritage | None, table: Floats) -> None:
+    """A switching leaves the power balance as it was. A meter that fails in the same moment does not."""
+    doubt = None
+    if heritage and layout.paired.all():
+        usual, flows = heritage.scatter.mean_imbalance, table[:, len(layout.buses) :]
+        moved = abs(float(np.median(layout.imbalance(table[:, : len(layout.buses)], flows))) - usual)
+        if moved > 7 * heritage.scatter.balance + 2 * abs(usual) + 0.2 * typical_flow(np.abs(flows[-1])):
+            doubt = "Since the last switching, the injections do not add up to the losses: a meter is wrong."
+    grid.warn("balance", doubt)
 
 
 def unreported_outages(physics: Physics, silent: Flags, injections: Floats, flows: Floats) -> frozenset[str]:

@@ -177,8 +177,9 @@ class Intake:
         return self._buses.extra(layout.buses, block.buses), rows
 
     def _table(self, block: Snapshots, layout: Layout) -> Floats:
-        injections = self._buses.arrange(layout.buses, block.buses, block.injections)
-        table = np.hstack([injections, self._rows.arrange(layout.rows, block.rows, block.flows)])
+        table = np.empty((len(block), len(layout.meters)))
+        self._buses.arrange(layout.buses, block.buses, block.injections, table[:, : len(layout.buses)])
+        self._rows.arrange(layout.rows, block.rows, block.flows, table[:, len(layout.buses) :])
         if table.size and not -_IMPOSSIBLE_MW < table.min() <= table.max() < _IMPOSSIBLE_MW:
             table[~_known(table)] = np.nan
         if self._grid.state.to_ends_turned:

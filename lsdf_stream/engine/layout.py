@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lsdf_stream.model.arrays import Flags, Floats, Indices, positions
+from lsdf_stream.model.arrays import TILE, Flags, Floats, Indices, positions
 from lsdf_stream.model.rows import FROM, INJECTION, TO, branch_of, other_ends
 
 
@@ -93,13 +93,12 @@ class ColumnOrder:
             self._extra = np.setdiff1d(np.arange(len(given)), self._source)
         return self._extra
 
-    def arrange(self, wanted: tuple[str, ...], given: tuple[str, ...], values: Floats) -> Floats:
+    def arrange(self, wanted: tuple[str, ...], given: tuple[str, ...], values: Floats, out: Floats) -> None:
         self.extra(wanted, given)
-        if not given:
-            return np.full((len(values), len(wanted)), np.nan)
-        arranged = values.take(self._source, axis=1)
-        arranged[:, self._source < 0] = np.nan
-        return arranged
+        step = TILE // (len(wanted) + 1) + 1
+        for start in range(0, len(values) if given else 0, step):
+            out[start : start + step] = values[start : start + step].take(self._source, axis=1)
+        out[:, self._source < 0] = np.nan
 
 
 def in_natural_order(ids: Iterable[str]) -> tuple[str, ...]:

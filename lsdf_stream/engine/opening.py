@@ -12,6 +12,7 @@ from lsdf_stream.engine.grid import Grid
 from lsdf_stream.engine.inspection import (
     ENOUGH,
     coarseness,
+    compare_balance,
     compare_ends,
     compare_ids,
     inspect_feed,
@@ -133,6 +134,8 @@ def conclude(grid: Grid, topology: Topology) -> None:
     _survey(grid, topology)
     found = audit(grid, topology)
     name_faults(grid, topology, found)
+    compare_balance(grid, topology.layout, topology.heritage, np.hstack([found.injections, found.flows]))
+    grid.report_warnings()
     unsolved = topology.unsolved
     topology.heritage, topology.opening, topology.count = found.heritage, None, 0
     residuals = np.array([fixed.residuals for fixed in found.kept])

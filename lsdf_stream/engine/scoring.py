@@ -8,9 +8,7 @@ import numpy as np
 
 from lsdf_stream.engine.grid import Grid, Unscored
 from lsdf_stream.engine.outcome import Score
-from lsdf_stream.model.arrays import Flags, Floats
-
-_TILE = 1 << 16  # values that stay in cache through the several passes over them
+from lsdf_stream.model.arrays import TILE, Flags, Floats
 
 
 def score_waiting(grid: Grid, *, keep: bool = True) -> None:
@@ -28,11 +26,12 @@ def score_waiting(grid: Grid, *, keep: bool = True) -> None:
     summary, paired = np.full((len(times), len(Score._fields) - 1), np.nan), layout.paired.astype(float)
     # A first topology's earliest factors say nothing of the errors that later ones will make.
     for_bounds = keep and (topology.opening is None or topology.heritage is not None)
-    step = max(_TILE // len(layout.rows), 8)
+    step = max(TILE // len(layout.rows), 8)
     for tile in (slice(start, start + step) for start in range(0, len(times), step)):
         left_out = estimated[tile] if estimated[tile].any() else None
         if predicted is not None:
-            errors = predicted[tile] - flows[tile]
+            errors = predicted[tile]
+            errors -= flows[tile]
             summary[tile, 3] = np.abs(errors @ paired) if paired.any() else np.nan
             summary[tile, :3] = _summarise(errors, left_out)
             if for_bounds:

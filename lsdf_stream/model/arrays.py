@@ -10,6 +10,8 @@ Flags = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 Times = NDArray[np.datetime64]
 
+TILE = 1 << 16  # values that stay in cache through several passes over them
+
 
 def positions(wanted: Iterable[str], among: Sequence[str]) -> Indices:
     """Where each wanted id stands, or -1 where it is absent."""

@@ -65,7 +65,9 @@ class Snapshots:
             injections=self.injections[which],
             flows=self.flows[which],
             closed=self.closed[which],
-            topologies=tuple(self.topologies[k] for k in np.arange(len(self))[which]),
+            topologies=self.topologies[which]
+            if isinstance(which, slice)
+            else tuple(self.topologies[k] for k in np.arange(len(self))[which]),
         )
 
     def check_ids(self) -> None:
