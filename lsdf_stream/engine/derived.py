@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lsdf_stream.engine.expectation import Expectation
-from lsdf_stream.model.arrays import Floats
+from lsdf_stream.model.arrays import Flags, Floats
 from lsdf_stream.model.linear import Linear
 
 T = TypeVar("T")
@@ -49,28 +49,38 @@ class Prediction:
 
 
 class Predictor:
-    """Applies a model to blocks at twice the speed, in single precision, where that costs no accuracy."""
+    """Applies a model to blocks, in single precision where that is quicker and costs no accuracy."""
 
     def __init__(self) -> None:
-        self._single: Recent[tuple[NDArray[np.float32], Floats, Floats] | None] = Recent(1)
+        self._single: Recent[_Single | None] = Recent(1)
 
     def __call__(self, model: Linear, expected: Expectation, injections: Floats) -> Prediction:
         worthwhile = model.factors.size >= _LARGE and len(injections) >= _LONG
-        if single := worthwhile and self._single.get(model, lambda: _in_single_precision(model, expected)):
-            factors, centre, usual = single
-            return Prediction((injections - centre).astype(np.float32) @ factors.T, usual)
+        if worthwhile and (single := self._single.get(model, lambda: _Single.of(model, expected))):
+            swings = injections - single.centre
+            if not swings[:, ~single.moving].any():
+                return Prediction(
+                    swings[:, single.moving].astype(np.float32) @ single.factors.T, single.usual
+                )
         return Prediction(injections @ model.factors.T, model.offset)
 
     def clear(self) -> None:
         self._single.clear()
 
 
-def _in_single_precision(
-    model: Linear, expected: Expectation
-) -> tuple[NDArray[np.float32], Floats, Floats] | None:
-    """Only the distance from the usual injections is rounded, so the error is far below a flow's."""
-    sample = model.factors[:: len(model.factors) // 64 + 1]
-    rounding = np.finfo(np.float32).eps * np.sqrt(np.mean(sample**2 @ expected.spread**2))
-    if rounding > 0.01 * np.sqrt(expected.scatter.noise):
-        return None
-    return model.factors.astype(np.float32), expected.centre, model(expected.centre)
+class _Single(NamedTuple):
+    """The factors of the buses that move. Only their distance from `centre` is rounded, which is small."""
+
+    factors: NDArray[np.float32]
+    moving: Flags
+    centre: Floats
+    usual: Floats
+
+    @staticmethod
+    def of(model: Linear, expected: Expectation) -> "_Single | None":
+        sample, moving = model.factors[:: len(model.factors) // 64 + 1], expected.spread > 0
+        rounding = np.finfo(np.float32).eps * np.sqrt(np.mean(sample**2 @ expected.spread**2))
+        if rounding > 0.01 * np.sqrt(expected.scatter.noise):
+            return None
+        factors = model.factors.astype(np.float32).compress(moving, axis=1)
+        return _Single(factors, moving, expected.centre, model(expected.centre))

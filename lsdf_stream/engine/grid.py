@@ -35,6 +35,7 @@ class Unscored(NamedTuple):
     injections: Floats
     flows: Floats
     estimated: Flags
+    residuals: Floats | None = None  # of the published factors, if screening has used the same
 
 
 @dataclass(eq=False)

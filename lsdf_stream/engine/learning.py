@@ -33,7 +33,8 @@ def learn(
     taken = slice(topology.drift.first_drift(errors, settings.drift_ratio))
     times, injections, flows, residuals = times[taken], injections[taken], flows[taken], residuals[taken]
     estimated = np.zeros(flows.shape, dtype=bool) if estimated is None else estimated[taken]
-    grid.unscored.append(Unscored(times, injections, flows, estimated))
+    same_model = topology.solution and topology.solution.model is topology.screen.model
+    grid.unscored.append(Unscored(times, injections, flows, estimated, residuals if same_model else None))
     topology.absorb(injections, flows, residuals, settings.forgetting)
     topology.drift.add(errors[taken], settings.drift_ratio)
     state.learned += len(times)

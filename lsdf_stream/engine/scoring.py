@@ -4,9 +4,12 @@ Scores have no bearing on what is learned. So snapshots wait, and are scored tog
 factors or the topology change: a block costs little more than a single snapshot does.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
-from lsdf_stream.engine.grid import Grid, Unscored
+from lsdf_stream.engine.grid import Grid
 from lsdf_stream.engine.outcome import Score
 from lsdf_stream.model.arrays import TILE, Flags, Floats
 
@@ -16,12 +19,10 @@ def score_waiting(grid: Grid, *, keep: bool = True) -> None:
     waiting, grid.unscored, topology = grid.unscored, [], grid.state.current
     if not waiting or topology is None:
         return
-    parts = zip(*waiting, strict=True)
-    times, injections, flows, estimated = (
-        waiting[0] if len(waiting) == 1 else Unscored(*map(np.concatenate, parts))
-    )
-    layout, solution = topology.layout, topology.solution
-    predicted = grid.predict_published(solution.model, topology.screen, injections) if solution else None
+    times, injections, flows, estimated, residuals = (_joined(parts) for parts in zip(*waiting, strict=True))
+    layout, solution, predicted = topology.layout, topology.solution, None
+    if solution and residuals is None:
+        predicted = grid.predict_published(solution.model, topology.screen, injections)
     physics = grid.baseline(layout, topology.dead)
     summary, paired = np.full((len(times), len(Score._fields) - 1), np.nan), layout.paired.astype(float)
     # A first topology's earliest factors say nothing of the errors that later ones will make.
@@ -29,9 +30,8 @@ def score_waiting(grid: Grid, *, keep: bool = True) -> None:
     step = max(TILE // len(layout.rows), 8)
     for tile in (slice(start, start + step) for start in range(0, len(times), step)):
         left_out = estimated[tile] if estimated[tile].any() else None
-        if predicted is not None:
-            errors = predicted[tile]
-            errors -= flows[tile]
+        if solution:
+            errors = predicted[tile] - flows[tile] if predicted else residuals[tile].copy()
             summary[tile, 3] = np.abs(errors @ paired) if paired.any() else np.nan
             summary[tile, :3] = _summarise(errors, left_out)
             if for_bounds:
@@ -45,6 +45,12 @@ def score_waiting(grid: Grid, *, keep: bool = True) -> None:
         topology.scoreboard.by_snapshot.extend(summary)
     stamps = times.astype("datetime64[us]")
     grid.outcome.scores += [Score(time, *mw) for time, mw in zip(stamps, summary.tolist(), strict=True)]
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    if any(part is None for part in parts):
+        return None
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def _summarise(errors: Floats, left_out: Flags | None) -> Floats:

@@ -38,7 +38,13 @@ def hints_at_switching(
     weak = np.flatnonzero((expected.magnitude < 4 * expected.tolerance) & ~dead)
     flows, residuals = flows[:, weak], residuals[:, weak]
     faded = (np.abs(residuals) > np.abs(flows)) & (np.abs(flows - residuals) > least_visible(topology)[weak])
+    faded &= np.abs(flows) <= _quiet_level(topology)[weak]
     return np.asarray(hints | faded.any(axis=1))
+
+
+def _quiet_level(topology: Topology) -> Floats:
+    """The most that the meter of an open branch would read."""
+    return 4 * topology.screen.meter_noise(topology.layout) + 1e-3 * topology.screen.size
 
 
 def least_visible(topology: Topology) -> Floats:
@@ -52,7 +58,7 @@ def read_switching(topology: Topology, idlers: Flags, readings: Floats, fixed: R
     layout, expected, dead = topology.layout, topology.screen, topology.dead_rows
     (injections, flows), due = np.split(readings, [len(layout.buses)]), np.abs(fixed.predicted)
     size, measured = np.abs(flows), ~np.isnan(flows)
-    quiet = (size <= 4 * expected.meter_noise(layout) + 1e-3 * expected.size) & ~dead
+    quiet = (size <= _quiet_level(topology)) & ~dead
     visible = np.minimum(least_visible(topology), np.where(flows == 0, 0.5 * expected.size, np.inf))
     collapsed = quiet & (2 * np.abs(layout.through(flows)) < due) & (due > visible)
     if (faint := collapsed & (flows != 0)).any():
