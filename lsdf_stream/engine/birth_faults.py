@@ -47,7 +47,7 @@ def complete(layout: Layout, physics: Physics | None, heritage: Heritage | None,
     unread = np.isnan(table[:, :buses]).all(axis=0)
     if unread.any():
         if physics:
-            measured = np.where(gaps & ~layout.at_either_end(~gaps.all(axis=0)), np.nan, flows)
+            measured = np.where(gaps & ~layout.at_either_end(gaps.mean(axis=0) < 1), np.nan, flows)
             implied = np.array([physics.implied_injections(each)[0] for each in measured])
             known = unread & ~np.isnan(implied).any(axis=0)
             injections[:, known], unread = implied[:, known], unread & ~known

@@ -67,7 +67,7 @@ def audit(grid: Grid, topology: Topology) -> Audit:
     table = np.array(topology.opening)
     judging = grid.settings.screening and len(table) >= ENOUGH
     faults: dict[int, Fault] = {}
-    physics, unread = grid.described(topology), np.isnan(table).all(axis=0)
+    physics, unread = grid.described(topology), np.asarray(np.isnan(table).all(axis=0))
     filled = complete(layout, physics, topology.heritage, table)
     if judging:
         faults, filled = find_faults(layout, physics, filled, topology.resolution)

@@ -112,7 +112,7 @@ class _Search:
         return bool(self.blamed[self.buses :].any())
 
     def has_silent_branch(self) -> bool:
-        """Whether a well-loaded branch reads zero at both ends. No search would mend that, so none is made."""
+        """Whether a well-loaded branch reads zero at both ends, which no search would mend."""
         silent = (self.flows == 0) & self.whole_pairs
         if not silent.any():
             return False
