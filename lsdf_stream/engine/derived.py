@@ -13,7 +13,7 @@ from lsdf_stream.model.linear import Linear
 
 T = TypeVar("T")
 
-_LARGE = 1 << 20  # factors
+LARGE = 1 << 20  # factors
 _LONG = 32  # snapshots
 
 
@@ -55,7 +55,7 @@ class Predictor:
         self._single: Recent[_Single | None] = Recent(1)
 
     def __call__(self, model: Linear, expected: Expectation, injections: Floats) -> Prediction:
-        worthwhile = model.factors.size >= _LARGE and len(injections) >= _LONG
+        worthwhile = model.factors.size >= LARGE and len(injections) >= _LONG
         if worthwhile and (single := self._single.get(model, lambda: _Single.of(model, expected))):
             swings = injections - single.centre
             if not swings[:, ~single.moving].any():

@@ -90,8 +90,8 @@ def refit(grid: Grid, topology: Topology, scatter: Scatter) -> None:
         _check_reactances(grid, topology)
     weigh_losses(grid, topology, sums.mean_injection, sums.mean_flow)
     _bound_noise(grid, topology, scatter)
-    grid.predict_screened.clear()
     prior, _ = choose_prior(grid, topology, sums.mean_injection)
+    grid.make_room()
     expect(grid, topology, sums, solve_ridge(sums, prior, noise_for_fit(topology, scatter)), scatter)
 
 

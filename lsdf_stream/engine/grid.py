@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsdf_stream.engine.derived import Predictor, Recent
+from lsdf_stream.engine.derived import LARGE, Predictor, Recent
+from lsdf_stream.engine.heap import release_freed_memory
 from lsdf_stream.engine.layout import Layout
 from lsdf_stream.engine.meters import Meters
 from lsdf_stream.engine.outcome import Event, Outcome, Rejection
@@ -128,6 +129,13 @@ class Grid:
     def tangent(self, physics: Physics, injections: Floats, loss_weight: float) -> Tangent:
         key = physics, injections.tobytes(), loss_weight
         return self._tangent.get(key, lambda: physics.prior(injections, loss_weight))
+
+    def make_room(self) -> None:
+        """Before a solve, which is when memory peaks."""
+        self.predict_screened.clear()
+        self.predict_published.clear()
+        if len(self.state.layout.buses) * len(self.state.layout.rows) >= LARGE:
+            release_freed_memory()
 
     def report(self, kind: str, message: str, *, time: int | None = None, **details: Any) -> None:
         stamp = as_time(self.state.now if time is None else time)

@@ -25,9 +25,9 @@ def solve(grid: Grid, reason: str, audited: opening.Audit | None = None) -> None
         return
     score_waiting(grid)
     started = grid.timer()
-    grid.predict_published.clear()
     if topology.opening is not None:
         audited = audited or opening.audit(grid, topology)
+    grid.make_room()
     solution = find_solution(grid, topology, audited)
     accepted = not _is_worse(topology, solution.model)
     grid.outcome.solve_seconds.append(grid.timer() - started)
