@@ -40,6 +40,11 @@ class Tally:
     bare: list[float] = field(default_factory=list)
     base: float = np.nan
 
+    def cells(self):
+        five = f"{np.mean(self.after_five):.1%} ({np.max(self.after_five):.1%})"
+        bare = f"{np.mean(self.bare):.0%}"
+        return f"{self.named} of {self.trips}", self.false, five, bare, f"{self.base:.3f}"
+
 
 class Outages:
     """A long run of the base topology, then one short outage after another."""
@@ -111,23 +116,8 @@ def trips(names, count, seed, verbose):
         for meters, read in METERS.items():
             measured = read(outages.truth, np.random.default_rng(seed))
             for network in (case.network, None):
-                tally = outages.judge(
-                    measured,
-                    network,
-                    FLOOR_MW * ("MW" in meters),
-                    verbose,
-                )
-                five = f"{np.mean(tally.after_five):.1%} ({np.max(tally.after_five):.1%})"
-                yield (
-                    *(
-                        name,
-                        meters,
-                        "yes" if network else "no",
-                        f"{tally.named} of {tally.trips}",
-                        tally.false,
-                    ),
-                    *(five, f"{np.mean(tally.bare):.0%}", f"{tally.base:.3f}"),
-                )
+                tally = outages.judge(measured, network, FLOOR_MW * ("MW" in meters), verbose)
+                yield name, meters, "yes" if network else "no", *tally.cells()
 
 
 def false_alarms(names, count, seed):
