@@ -156,6 +156,8 @@ class SnapshotDecoder:
         _check_not_empty(given)
         if grid in self._blanks:
             layout, blanks = self._blanks[grid]
+            if [*map(list, given)] == [*map(list, blanks)]:  # the usual case, and far cheaper than merging
+                return layout, given
             merged = [blank | section for blank, section in zip(blanks, given, strict=True)]
             counts = tuple(map(len, merged))
             if _FEWEST_PRESENT * sum(counts) <= sum(map(len, given)):
