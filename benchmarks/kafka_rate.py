@@ -21,7 +21,7 @@ from kafka import KafkaConsumer, TopicPartition
 from benchmarks.speed_common import HISTORY, PER_SECOND, Figure, history, in_blocks, seconds
 from lsdf_stream.config import Config, GridConfig, KafkaConfig
 from lsdf_stream.engine.learner import Learner
-from lsdf_stream.formats.branch_table import write_branch_table
+from lsdf_stream.formats.networks.branch_table import write_branch_table
 from lsdf_stream.model.snapshots import Snapshots
 from lsdf_stream.service.sender import send_snapshots
 from lsdf_stream.service.service import Service

@@ -8,8 +8,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.speed_common import PER_SECOND, Figure, history, in_blocks, seconds
-from lsdf_stream.formats.branch_table import write_branch_table
-from lsdf_stream.formats.tables import write_snapshots
+from lsdf_stream.formats.networks.branch_table import write_branch_table
+from lsdf_stream.formats.tables.reader import write_snapshots
 
 ROWS = 4000
 

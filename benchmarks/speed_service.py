@@ -22,8 +22,8 @@ from lsdf_stream.feed.log import Log
 from lsdf_stream.feed.reader import FeedReader
 from lsdf_stream.feed.wire import Source
 from lsdf_stream.feed.writer import Draft, FeedWriter
-from lsdf_stream.formats.branch_table import write_branch_table
-from lsdf_stream.formats.factor_file import encode_factors
+from lsdf_stream.formats.networks.branch_table import write_branch_table
+from lsdf_stream.formats.stored.factor_file import encode_factors
 from lsdf_stream.model.dc import DcModel
 from lsdf_stream.model.snapshots import Snapshots
 from lsdf_stream.service.sender import send_snapshots

@@ -11,7 +11,7 @@ from lsdf_stream.errors import InputError, IslandingError, LsdfError, Unsupporte
 
 if TYPE_CHECKING:
     from lsdf_stream.api import fit
-    from lsdf_stream.formats.factor_file import read_factors, write_factors
+    from lsdf_stream.formats.stored.factor_file import read_factors, write_factors
     from lsdf_stream.model.factors import Answer, FactorSet, Losses
     from lsdf_stream.model.network import Branch, Network
     from lsdf_stream.model.snapshots import Snapshots
@@ -37,7 +37,7 @@ __all__ = [
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 # Loaded on first use, so that `--help` does not wait for numpy and scipy.
-_HOMES = ("model.snapshots", "model.network", "model.factors", "formats.factor_file", "api")
+_HOMES = ("model.snapshots", "model.network", "model.factors", "formats.stored.factor_file", "api")
 
 
 def __getattr__(name: str) -> Any:

@@ -37,7 +37,7 @@ def fit(
     array([[1., 0.]])
     """
     if isinstance(network, str | PathLike):
-        from lsdf_stream.formats.networks import read_network
+        from lsdf_stream.formats.networks.reader import read_network
 
         network = read_network(Path(network))
     # Drift would make the learner forget, and here every snapshot counts alike.
@@ -54,7 +54,7 @@ def fit(
 
 def _blocks(data: File | Snapshots | Iterable[Snapshots]) -> Iterable[Snapshots]:
     if isinstance(data, str | PathLike):
-        from lsdf_stream.formats.tables import read_snapshots
+        from lsdf_stream.formats.tables.reader import read_snapshots
 
         yield from read_snapshots(Path(data))
         return

@@ -22,7 +22,7 @@ from lsdf_stream.config import KafkaConfig
 from lsdf_stream.errors import InputError, LsdfError
 from lsdf_stream.feed.log import BrokerError
 from lsdf_stream.feed.reader import FeedReader, Publication
-from lsdf_stream.formats.factor_file import decode_factors
+from lsdf_stream.formats.stored.factor_file import decode_factors
 from lsdf_stream.model.factors import FactorSet
 
 __all__ = ["Client", "NoFactorsError", "State", "Update"]

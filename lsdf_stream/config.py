@@ -23,8 +23,8 @@ from lsdf_stream.engine.settings import Settings
 from lsdf_stream.errors import InputError
 from lsdf_stream.formats.limits import Limits, check_grid_name
 from lsdf_stream.formats.settings_file import SettingsTree, read_settings
-from lsdf_stream.formats.tags import TagSettings
-from lsdf_stream.formats.text import read_text
+from lsdf_stream.formats.tags.readings import TagSettings
+from lsdf_stream.formats.text.decoding import read_text
 from lsdf_stream.model.factors import Method
 
 if TYPE_CHECKING:

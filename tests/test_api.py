@@ -7,8 +7,8 @@ import pytest
 
 import lsdf_stream
 from lsdf_stream import Branch, InputError, Network, Snapshots, fit
-from lsdf_stream.formats.branch_table import write_branch_table
-from lsdf_stream.formats.table_writer import write_snapshots
+from lsdf_stream.formats.networks.branch_table import write_branch_table
+from lsdf_stream.formats.tables.writer import write_snapshots
 from tests.support.dc_grids import DcGrid, times
 from tests.support.learning import flow_error, misses
 from tests.support.scenarios import shuffled_ids, simulated, unseen, with_reading

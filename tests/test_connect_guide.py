@@ -11,9 +11,9 @@ import pytest
 
 from lsdf_stream import read_factors
 from lsdf_stream.config import load_config
-from lsdf_stream.formats.assembler import Assembler
-from lsdf_stream.formats.messages import REASONS, SnapshotDecoder, to_blocks
-from lsdf_stream.formats.tag_map import read_tag_map
+from lsdf_stream.formats.messages.snapshot import REASONS, SnapshotDecoder, to_blocks
+from lsdf_stream.formats.tags.assembler import Assembler
+from lsdf_stream.formats.tags.tag_map import read_tag_map
 from tests.support.tables import contents, read, save
 
 DOCS = Path(__file__).parents[1] / "docs"

@@ -10,7 +10,7 @@ import pytest
 
 from lsdf_stream import read_factors
 from lsdf_stream.feed.log import Message
-from lsdf_stream.formats.tables import read_snapshots
+from lsdf_stream.formats.tables.reader import read_snapshots
 from lsdf_stream.model.snapshots import Snapshots
 from tests.support.service import Driver, assert_sums_of, predict, saved_learners
 

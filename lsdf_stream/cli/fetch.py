@@ -17,8 +17,8 @@ def fetch(
     """Save a grid's newest whole factor set from the Kafka feed."""
     from lsdf_stream.config import load_config
     from lsdf_stream.feed.reader import FeedReader
-    from lsdf_stream.formats.factor_file import write_factors
-    from lsdf_stream.formats.replacing import require_writable
+    from lsdf_stream.formats.stored.factor_file import write_factors
+    from lsdf_stream.formats.stored.replacing import require_writable
 
     require_writable(out)
     kafka = load_config(config).kafka

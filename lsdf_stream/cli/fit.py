@@ -19,9 +19,9 @@ def fit(
 ) -> None:
     """Solve once over a file of one topology."""
     from lsdf_stream import api
-    from lsdf_stream.formats.factor_file import write_factors
     from lsdf_stream.formats.placing import placed
-    from lsdf_stream.formats.replacing import require_writable
+    from lsdf_stream.formats.stored.factor_file import write_factors
+    from lsdf_stream.formats.stored.replacing import require_writable
 
     require_writable(out)
     with placed(str(data.path)):

@@ -17,7 +17,7 @@ def paper(
 ) -> None:
     """Reproduce the paper's table and plots in one HTML report."""
     from lsdf_stream.cli.progress import progress_bar
-    from lsdf_stream.formats.replacing import require_writable
+    from lsdf_stream.formats.stored.replacing import require_writable
     from lsdf_stream.study.page import markdown
     from lsdf_stream.study.paper import tables
     from lsdf_stream.study.paper.experiments import choose_systems, study

@@ -24,7 +24,7 @@ class DataFile:
 
     def blocks(self, notes: "Notes | None" = None) -> "Iterator[Snapshots]":
         """Read behind a progress bar. Warnings go into `notes`, or else to standard error."""
-        from lsdf_stream.formats.tables import Notes, read_snapshots
+        from lsdf_stream.formats.tables.reader import Notes, read_snapshots
 
         own = Notes()
         with progress_bar(self.path.name) as progress:
@@ -36,7 +36,7 @@ class DataFile:
         """The network that goes with the data, read in the same code page and with the same decimal mark."""
         if path is None:
             return None
-        from lsdf_stream.formats.networks import read_network
+        from lsdf_stream.formats.networks.reader import read_network
 
         return read_network(path, encoding=self.options.encoding, decimal=self.options.decimal)
 

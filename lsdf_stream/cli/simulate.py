@@ -67,8 +67,8 @@ def simulate(
 
     from lsdf_stream.cli.progress import progress_bar
     from lsdf_stream.formats.limits import check_grid_name
-    from lsdf_stream.formats.replacing import require_writable
-    from lsdf_stream.formats.tables import write_snapshots
+    from lsdf_stream.formats.stored.replacing import require_writable
+    from lsdf_stream.formats.tables.reader import write_snapshots
     from lsdf_stream.study.cases import case_file
     from lsdf_stream.study.changes import Change
     from lsdf_stream.study.meters import Meters
@@ -149,8 +149,8 @@ def _beside(out: Path, network: "Network", source: Path) -> Path:
 
 def _network_writer(path: Path, network: "Network", source: Path) -> Callable[[], object]:
     """Refuses now what could not be written once the snapshots are."""
-    from lsdf_stream.formats.branch_table import write_branch_table
-    from lsdf_stream.formats.replacing import require_writable
+    from lsdf_stream.formats.networks.branch_table import write_branch_table
+    from lsdf_stream.formats.stored.replacing import require_writable
 
     require_writable(path)
     if path.suffix == source.suffix:

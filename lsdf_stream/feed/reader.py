@@ -10,7 +10,7 @@ from lsdf_stream.errors import InputError
 from lsdf_stream.feed.index import FeedIndex
 from lsdf_stream.feed.log import Log, read_until
 from lsdf_stream.feed.wire import PART, File, Manifest, key_of
-from lsdf_stream.formats.factor_file import decode_factors
+from lsdf_stream.formats.stored.factor_file import decode_factors
 from lsdf_stream.model.factors import FactorSet
 
 _LOOK_SECONDS = 0.25

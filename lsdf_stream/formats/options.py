@@ -6,7 +6,7 @@ from typing import Literal
 
 from lsdf_stream.errors import InputError
 from lsdf_stream.formats.limits import DEFAULT_LIMITS, Limits
-from lsdf_stream.formats.times import DateOrder, find_zone
+from lsdf_stream.formats.text.times import DateOrder, find_zone
 
 DecimalMark = Literal[".", ","]
 

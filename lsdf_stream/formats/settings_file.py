@@ -12,7 +12,7 @@ from typing import Any
 import yaml
 
 from lsdf_stream.errors import InputError
-from lsdf_stream.formats.text import read_text
+from lsdf_stream.formats.text.decoding import read_text
 
 Keys = tuple[str, ...]
 _NULL = "tag:yaml.org,2002:null"

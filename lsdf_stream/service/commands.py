@@ -14,7 +14,7 @@ from lsdf_stream.errors import InputError, LsdfError
 from lsdf_stream.feed.index import FeedIndex
 from lsdf_stream.feed.log import Cursor, Log, Message, Record, ensure_topic
 from lsdf_stream.formats.limits import check_grid_name
-from lsdf_stream.formats.messages import encode_binary
+from lsdf_stream.formats.messages.snapshot import encode_binary
 from lsdf_stream.model.snapshots import Snapshots
 from lsdf_stream.service.sender import send_messages
 

@@ -7,7 +7,7 @@ from lsdf_stream.errors import InputError, name_some
 from lsdf_stream.feed.log import Record
 from lsdf_stream.feed.wire import Manifest
 from lsdf_stream.formats.limits import check_grid_name, check_size
-from lsdf_stream.formats.messages import Message, SnapshotDecoder, to_blocks
+from lsdf_stream.formats.messages.snapshot import Message, SnapshotDecoder, to_blocks
 from lsdf_stream.service.commands import COMMAND, HISTORY, Command, decode_command, kind_of
 from lsdf_stream.service.grid import LiveGrid, event_now
 from lsdf_stream.service.progress import is_before

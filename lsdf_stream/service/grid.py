@@ -14,8 +14,8 @@ from lsdf_stream.engine.outcome import Event, Outcome, Score, Status
 from lsdf_stream.feed.log import Positions
 from lsdf_stream.feed.wire import Manifest, Source
 from lsdf_stream.feed.writer import Draft
-from lsdf_stream.formats.assembler import Assembler
-from lsdf_stream.formats.factor_file import encode_factors
+from lsdf_stream.formats.stored.factor_file import encode_factors
+from lsdf_stream.formats.tags.assembler import Assembler
 from lsdf_stream.model.factors import FactorSet
 from lsdf_stream.model.snapshots import Snapshots, format_time
 from lsdf_stream.service.board import EVENTS_KEPT, SCORES_KEPT, GridView, SolveTimes

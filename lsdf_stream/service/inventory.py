@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from lsdf_stream.errors import InputError
-from lsdf_stream.formats.checkpoint import read_checkpoint
+from lsdf_stream.formats.stored.checkpoint import read_checkpoint
 from lsdf_stream.service.saved import unpack
 from lsdf_stream.service.store import DAMAGED, SUFFIX
 

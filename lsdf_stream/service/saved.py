@@ -7,7 +7,7 @@ import msgspec
 from numpy.typing import NDArray
 
 from lsdf_stream.errors import InputError
-from lsdf_stream.formats.checkpoint import Checkpoint
+from lsdf_stream.formats.stored.checkpoint import Checkpoint
 
 Arrays = Mapping[str, NDArray[Any]]
 

@@ -7,9 +7,9 @@ from typing import Literal
 from lsdf_stream.config import KafkaConfig
 from lsdf_stream.feed.log import Log, Message, ensure_topic
 from lsdf_stream.formats.limits import check_grid_name
-from lsdf_stream.formats.messages import encode_binary, encode_json
+from lsdf_stream.formats.messages.snapshot import encode_binary, encode_json
 from lsdf_stream.formats.options import Conventions
-from lsdf_stream.formats.tags import encode_tags
+from lsdf_stream.formats.tags.readings import encode_tags
 from lsdf_stream.model.snapshots import Snapshots
 
 Form = Literal["json", "binary", "tags"]

@@ -10,7 +10,7 @@ from functools import partial
 
 from lsdf_stream.config import Config
 from lsdf_stream.feed.log import BrokerError, Log, Record
-from lsdf_stream.formats.messages import SnapshotDecoder
+from lsdf_stream.formats.messages.snapshot import SnapshotDecoder
 from lsdf_stream.service.board import Board
 from lsdf_stream.service.budget import Budget
 from lsdf_stream.service.connection import Connection

@@ -6,9 +6,9 @@ from typing import Any
 
 from lsdf_stream.config import Config
 from lsdf_stream.engine.learner import Learner
-from lsdf_stream.formats.assembler import Assembler
-from lsdf_stream.formats.networks import read_network
-from lsdf_stream.formats.tag_map import read_tag_map
+from lsdf_stream.formats.networks.reader import read_network
+from lsdf_stream.formats.tags.assembler import Assembler
+from lsdf_stream.formats.tags.tag_map import read_tag_map
 from lsdf_stream.service.saved import Arrays
 
 

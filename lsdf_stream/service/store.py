@@ -12,7 +12,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from lsdf_stream.errors import InputError
-from lsdf_stream.formats.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from lsdf_stream.formats.stored.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 
 SUFFIX = ".checkpoint"
 _PARTIAL = ".partial"

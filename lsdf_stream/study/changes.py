@@ -9,7 +9,7 @@ from itertools import pairwise
 from math import isfinite
 
 from lsdf_stream.errors import InputError, name_some
-from lsdf_stream.formats.ac_case import AcCase
+from lsdf_stream.formats.networks.ac_case import AcCase
 from lsdf_stream.model.rows import FROM, INJECTION, TO
 from lsdf_stream.study.power_flow import Switching
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from lsdf_stream.formats.ac_case import Complexes
+from lsdf_stream.formats.networks.ac_case import Complexes
 from lsdf_stream.model.arrays import Flags, Floats
 
 _TOLERANCE_PU = 1e-8

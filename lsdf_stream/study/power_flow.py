@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
 from lsdf_stream.errors import InputError
-from lsdf_stream.formats.ac_case import AcCase, Complexes
+from lsdf_stream.formats.networks.ac_case import AcCase, Complexes
 from lsdf_stream.model.arrays import Flags, Floats, Indices, positions
 from lsdf_stream.model.network import BASE_MVA
 from lsdf_stream.study.newton import Equations

@@ -10,8 +10,8 @@ import numpy as np
 from lsdf_stream.engine.learner import Learner
 from lsdf_stream.engine.outcome import Event, LeftOut, Outcome, Score
 from lsdf_stream.errors import InputError
-from lsdf_stream.formats.factor_file import write_factors
-from lsdf_stream.formats.replacing import replacing
+from lsdf_stream.formats.stored.factor_file import write_factors
+from lsdf_stream.formats.stored.replacing import replacing
 from lsdf_stream.model.factors import FactorSet
 from lsdf_stream.model.snapshots import Snapshots, format_time
 

@@ -16,7 +16,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from lsdf_stream.errors import InputError
-from lsdf_stream.formats.ac_case import AcCase, Complexes
+from lsdf_stream.formats.networks.ac_case import AcCase, Complexes
 from lsdf_stream.model.arrays import Floats, Times, positions
 from lsdf_stream.model.network import Network
 from lsdf_stream.model.rows import FROM, TO

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from lsdf_stream.errors import InputError
-from lsdf_stream.formats.ac_case import AcCase
+from lsdf_stream.formats.networks.ac_case import AcCase
 from lsdf_stream.model.arrays import Floats, positions
 from lsdf_stream.study.simulation import Scenario, Simulation, all_rows
 

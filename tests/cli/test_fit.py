@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 
 from lsdf_stream import read_factors
-from lsdf_stream.formats.branch_table import write_branch_table
-from lsdf_stream.formats.table_writer import write_snapshots
+from lsdf_stream.formats.networks.branch_table import write_branch_table
+from lsdf_stream.formats.tables.writer import write_snapshots
 from tests.support.dc_grids import DcGrid
 from tests.support.learning import flow_error
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from lsdf_stream import read_factors
-from lsdf_stream.formats.branch_table import write_branch_table
-from lsdf_stream.formats.table_writer import write_snapshots
+from lsdf_stream.formats.networks.branch_table import write_branch_table
+from lsdf_stream.formats.tables.writer import write_snapshots
 from tests.support.dc_grids import DcGrid
 from tests.support.learning import flow_error
 from tests.support.scenarios import simulated, unseen, with_reading

@@ -5,8 +5,8 @@ from typer.testing import CliRunner
 
 from lsdf_stream.cli.main import build_app
 from lsdf_stream.errors import InputError
-from lsdf_stream.formats.networks import read_network
-from lsdf_stream.formats.tables import read_snapshots
+from lsdf_stream.formats.networks.reader import read_network
+from lsdf_stream.formats.tables.reader import read_snapshots
 from lsdf_stream.model.snapshots import Snapshots
 from lsdf_stream.study.changes import Change
 from lsdf_stream.study.meters import Meters

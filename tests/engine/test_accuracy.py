@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from lsdf_stream import Snapshots, fit
-from lsdf_stream.formats.networks import read_network
-from lsdf_stream.formats.tables import read_snapshots
+from lsdf_stream.formats.networks.reader import read_network
+from lsdf_stream.formats.tables.reader import read_snapshots
 from lsdf_stream.model.dc import DcModel
 from lsdf_stream.study.simulation import Scenario
 from lsdf_stream.study.transfers import simulate_transfers

@@ -13,7 +13,7 @@ from lsdf_stream.feed import wire
 from lsdf_stream.feed.log import BrokerError, Message
 from lsdf_stream.feed.reader import FeedReader
 from lsdf_stream.feed.writer import Draft, FeedWriter
-from lsdf_stream.formats.factor_file import encode_factors
+from lsdf_stream.formats.stored.factor_file import encode_factors
 from lsdf_stream.model.factors import FactorSet
 from lsdf_stream.service.memory_log import MemoryLog
 from tests.support.service import ROOT, read_all, until

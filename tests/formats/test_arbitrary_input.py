@@ -14,15 +14,21 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lsdf_stream.errors import InputError
-from lsdf_stream.formats.assembler import Assembler
-from lsdf_stream.formats.branch_table import read_branch_table
 from lsdf_stream.formats.limits import DEFAULT_LIMITS
-from lsdf_stream.formats.messages import REASONS, SnapshotDecoder, encode_binary, encode_json, to_blocks
+from lsdf_stream.formats.messages.snapshot import (
+    REASONS,
+    SnapshotDecoder,
+    encode_binary,
+    encode_json,
+    to_blocks,
+)
+from lsdf_stream.formats.networks.branch_table import read_branch_table
 from lsdf_stream.formats.options import Conventions
 from lsdf_stream.formats.settings_file import read_settings
-from lsdf_stream.formats.sheets.cells import Cells
-from lsdf_stream.formats.tag_map import read_tag_map
-from lsdf_stream.formats.tags import TagSettings, encode_tags
+from lsdf_stream.formats.tables.sheets.cells import Cells
+from lsdf_stream.formats.tags.assembler import Assembler
+from lsdf_stream.formats.tags.readings import TagSettings, encode_tags
+from lsdf_stream.formats.tags.tag_map import read_tag_map
 from tests.support.tables import FEED, FEED_CSV, read, save
 
 JSON, BINARY, TAG = next(encode_json(FEED, "g")), next(encode_binary(FEED, "g")), next(encode_tags(FEED))

@@ -6,10 +6,10 @@ from itertools import groupby
 import pytest
 
 from lsdf_stream.errors import InputError
-from lsdf_stream.formats.assembler import Assembler
 from lsdf_stream.formats.limits import DEFAULT_LIMITS
-from lsdf_stream.formats.tag_map import read_tag_map
-from lsdf_stream.formats.tags import TagSettings, encode_tags
+from lsdf_stream.formats.tags.assembler import Assembler
+from lsdf_stream.formats.tags.readings import TagSettings, encode_tags
+from lsdf_stream.formats.tags.tag_map import read_tag_map
 from tests.support.tables import FEED, contents, random_feed, save
 
 START = 1_772_366_400

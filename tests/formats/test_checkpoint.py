@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as npst
 
 from lsdf_stream.errors import InputError
-from lsdf_stream.formats.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from lsdf_stream.formats.stored.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from lsdf_stream.service.saved import unpack
 
 SCALARS = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.text(max_size=5)

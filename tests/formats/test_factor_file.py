@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lsdf_stream import InputError, UnsupportedError, fit, read_factors, write_factors
-from lsdf_stream.formats.factor_file import decode_factors, encode_factors
+from lsdf_stream.formats.stored.factor_file import decode_factors, encode_factors
 from tests.support.dc_grids import DcGrid
 from tests.support.learning import flow_error
 from tests.support.scenarios import injections_at, simulated, unseen

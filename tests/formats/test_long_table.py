@@ -6,10 +6,10 @@ import pandas as pd
 import pytest
 
 from lsdf_stream.errors import InputError
-from lsdf_stream.formats.spool import in_time_order
-from lsdf_stream.formats.tables import Notes
-from lsdf_stream.formats.tags import encode_tags
-from lsdf_stream.formats.windows import READING
+from lsdf_stream.formats.tables.reader import Notes
+from lsdf_stream.formats.tables.spool import in_time_order
+from lsdf_stream.formats.tags.readings import encode_tags
+from lsdf_stream.formats.tags.windows import READING
 from tests.support.tables import FEED, RTS, contents, random_feed, read, save
 
 MAP = "tag,quantity,id,unit\nG1,generation,A,MW\nG2,generation,A,MW\n0042,load,A,kW\nP,flow_from,L1,\n"

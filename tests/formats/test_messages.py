@@ -8,7 +8,7 @@ import pytest
 
 from lsdf_stream.errors import InputError
 from lsdf_stream.formats.limits import Limits
-from lsdf_stream.formats.messages import SnapshotDecoder, encode_binary, encode_json, to_blocks
+from lsdf_stream.formats.messages.snapshot import SnapshotDecoder, encode_binary, encode_json, to_blocks
 from lsdf_stream.formats.options import Conventions
 from tests.support.tables import FEED, contents, random_feed, with_blanks
 

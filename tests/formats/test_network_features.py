@@ -10,9 +10,9 @@ import pytest
 from pandapower.pypower.idx_brch import F_BUS, PF, PT, T_BUS
 
 from lsdf_stream import fit
-from lsdf_stream.formats.ac_case import AcCase
-from lsdf_stream.formats.branch_table import write_branch_table
-from lsdf_stream.formats.networks import read_case, read_network
+from lsdf_stream.formats.networks.ac_case import AcCase
+from lsdf_stream.formats.networks.branch_table import write_branch_table
+from lsdf_stream.formats.networks.reader import read_case, read_network
 from lsdf_stream.model.dc import DcModel
 from lsdf_stream.study.power_flow import PowerFlow
 from lsdf_stream.study.simulation import Scenario, all_rows, simulate

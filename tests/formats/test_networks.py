@@ -6,8 +6,8 @@ import pandapower as pp
 import pytest
 
 from lsdf_stream.errors import InputError
-from lsdf_stream.formats.networks import read_case, read_network
-from lsdf_stream.formats.pandapower_net import convert_net
+from lsdf_stream.formats.networks.pandapower_net import convert_net
+from lsdf_stream.formats.networks.reader import read_case, read_network
 from lsdf_stream.model.dc import DcModel
 from lsdf_stream.model.network import Branch
 from lsdf_stream.study.cases import case_file, load_case

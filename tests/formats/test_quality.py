@@ -2,7 +2,7 @@ import pytest
 
 from lsdf_stream.errors import InputError
 from lsdf_stream.formats.options import Conventions
-from lsdf_stream.formats.quality import is_good
+from lsdf_stream.formats.tags.quality import is_good
 
 GOOD = [None, "", " GOOD ", "Valid, Telemetered", [], {"iv": False, "nt": 0, "sb": False}, {"valid": True}]
 SUBSTITUTED = [

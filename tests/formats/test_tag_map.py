@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from lsdf_stream.errors import InputError
-from lsdf_stream.formats.branch_table import read_branch_table, write_branch_table
-from lsdf_stream.formats.tag_map import read_tag_map
-from lsdf_stream.formats.targets import Target
+from lsdf_stream.formats.networks.branch_table import read_branch_table, write_branch_table
+from lsdf_stream.formats.tags.tag_map import read_tag_map
+from lsdf_stream.formats.tags.targets import Target
 from lsdf_stream.model.network import Branch, Network
 from tests.support.tables import read, save
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from lsdf_stream.errors import InputError
-from lsdf_stream.formats.times import find_zone, instants, parse_time
+from lsdf_stream.formats.text.times import find_zone, instants, parse_time
 
 
 def micros(text):

@@ -19,7 +19,7 @@ import pytest
 
 from lsdf_stream.errors import InputError
 from lsdf_stream.formats.limits import Limits
-from lsdf_stream.formats.tables import Notes, read_snapshots, write_snapshots
+from lsdf_stream.formats.tables.reader import Notes, read_snapshots, write_snapshots
 from tests.support.tables import FEED, FEED_CSV, contents, random_feed, read, save, with_blanks
 
 HEADER, *LINES = FEED_CSV.splitlines()
@@ -359,7 +359,7 @@ def test_a_large_file_streams_in_memory_that_does_not_grow(tmp_path, step):
 def test_reading_a_csv_file_does_not_import_pandas(tmp_path):
     path = save(tmp_path, FORMS["grouped thousands"].replace(";;", ";Bad;"))
     script = (
-        "import sys; from lsdf_stream.formats.tables import read_snapshots;"
+        "import sys; from lsdf_stream.formats.tables.reader import read_snapshots;"
         "list(read_snapshots(sys.argv[1])); print('pandas' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", script, path], text=True) == "False\n"

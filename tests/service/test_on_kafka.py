@@ -10,9 +10,9 @@ from kafka import KafkaAdminClient, KafkaProducer, TopicPartition
 
 from lsdf_stream.config import KafkaConfig, load_config
 from lsdf_stream.feed.log import BrokerError, Message, ensure_topic
-from lsdf_stream.formats.factor_file import read_factors
-from lsdf_stream.formats.messages import encode_json
-from lsdf_stream.formats.tables import write_snapshots
+from lsdf_stream.formats.messages.snapshot import encode_json
+from lsdf_stream.formats.stored.factor_file import read_factors
+from lsdf_stream.formats.tables.reader import write_snapshots
 from lsdf_stream.model.snapshots import Snapshots
 from lsdf_stream.service.commands import request
 from lsdf_stream.service.sender import send_messages

@@ -10,7 +10,7 @@ from lsdf_stream.engine.learner import Learner
 from lsdf_stream.errors import LsdfError
 from lsdf_stream.feed.log import BrokerError, Message
 from lsdf_stream.feed.wire import MANIFEST, Manifest, decode_entry
-from lsdf_stream.formats.messages import encode_json
+from lsdf_stream.formats.messages.snapshot import encode_json
 from lsdf_stream.service.commands import COMMAND, HEADER, request
 from tests.support.service import (
     Driver,

@@ -1,4 +1,4 @@
-from lsdf_stream.formats.checkpoint import Checkpoint
+from lsdf_stream.formats.stored.checkpoint import Checkpoint
 from lsdf_stream.service import store
 from lsdf_stream.service.store import CheckpointStore, shard_folder
 

@@ -7,9 +7,9 @@ import pytest
 from typer.testing import CliRunner
 
 from lsdf_stream.cli.main import build_app
-from lsdf_stream.formats.branch_table import read_branch_table, write_branch_table
+from lsdf_stream.formats.networks.branch_table import read_branch_table, write_branch_table
 from lsdf_stream.formats.options import Notes
-from lsdf_stream.formats.tables import read_snapshots, write_snapshots
+from lsdf_stream.formats.tables.reader import read_snapshots, write_snapshots
 from lsdf_stream.model.network import Branch, Network
 from lsdf_stream.model.snapshots import Snapshots
 from lsdf_stream.study.check.report import examine

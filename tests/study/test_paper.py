@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import linprog
 
 from lsdf_stream import fit
-from lsdf_stream.formats.pandapower_net import convert_net
+from lsdf_stream.formats.networks.pandapower_net import convert_net
 from lsdf_stream.model.linear import Linear
 from lsdf_stream.study.cases import load_case
 from lsdf_stream.study.paper.baselines import min_max, taylor

@@ -3,7 +3,7 @@ import pandapower as pp
 import pandapower.networks
 import pytest
 
-from lsdf_stream.formats.pandapower_net import convert_net
+from lsdf_stream.formats.networks.pandapower_net import convert_net
 from lsdf_stream.study.cases import load_case
 from lsdf_stream.study.power_flow import PowerFlow, Switching
 from lsdf_stream.study.simulation import Scenario, Simulation, all_rows

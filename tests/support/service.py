@@ -21,7 +21,7 @@ from lsdf_stream.config import Config
 from lsdf_stream.engine.learner import Learner
 from lsdf_stream.feed.log import BrokerError, read_until
 from lsdf_stream.feed.reader import FeedReader
-from lsdf_stream.formats.checkpoint import read_checkpoint
+from lsdf_stream.formats.stored.checkpoint import read_checkpoint
 from lsdf_stream.model.snapshots import Snapshots
 from lsdf_stream.service.memory_log import MemoryLog
 from lsdf_stream.service.saved import unpack, within

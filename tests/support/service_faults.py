@@ -15,7 +15,7 @@ from lsdf_stream.config import load_config
 from lsdf_stream.feed.log import BrokerError, Message, ensure_topic
 from lsdf_stream.feed.reader import FeedReader
 from lsdf_stream.feed.wire import MANIFEST, Manifest, decode_entry
-from lsdf_stream.formats.messages import encode_binary, encode_json
+from lsdf_stream.formats.messages.snapshot import encode_binary, encode_json
 from tests.support.kafka_fixtures import fresh_names
 from tests.support.service import (
     Instance,

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from lsdf_stream.cli.main import main
 from lsdf_stream.feed.writer import FeedWriter
-from lsdf_stream.formats import checkpoint
+from lsdf_stream.formats.stored import checkpoint
 from lsdf_stream.service import store
 
 # Each step's trap lies before one of these calls.

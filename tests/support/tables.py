@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lsdf_stream.formats.tables import Notes, TableOptions, read_snapshots
-from lsdf_stream.formats.tags import column_names
+from lsdf_stream.formats.tables.reader import Notes, TableOptions, read_snapshots
+from lsdf_stream.formats.tags.readings import column_names
 from lsdf_stream.model.snapshots import Snapshots, format_time
 
 RTS = Path(__file__).parents[3] / "shared/data/rts-gmlc"

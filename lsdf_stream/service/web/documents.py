@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field
 
 from lsdf_stream.engine.outcome import Score
-from lsdf_stream.formats.factor_file import describe_factors
+from lsdf_stream.formats.stored.factor_file import describe_factors
 from lsdf_stream.model.snapshots import format_time
 from lsdf_stream.service.board import GridView, Health
 from lsdf_stream.service.web.verdict import Verdict, idle_seconds, judge, seconds_since, sentence

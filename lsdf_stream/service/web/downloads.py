@@ -14,7 +14,7 @@ from fastapi import APIRouter, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
 
-from lsdf_stream.formats.factor_file import describe_factors, encode_factors
+from lsdf_stream.formats.stored.factor_file import describe_factors, encode_factors
 from lsdf_stream.model.factors import FactorSet
 from lsdf_stream.model.rows import INJECTION
 from lsdf_stream.service.board import GridView

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from lsdf_stream.errors import name_some
-from lsdf_stream.formats.tags import column_names
+from lsdf_stream.formats.tags.readings import column_names
 from lsdf_stream.model.arrays import Floats, Indices, positions
 from lsdf_stream.model.dc import DcModel
 from lsdf_stream.model.network import BASE_MVA, Network

@@ -7,7 +7,7 @@ from scipy.linalg import lstsq, orth
 from scipy.optimize import linprog
 
 from lsdf_stream.errors import LsdfError
-from lsdf_stream.formats.ac_case import AcCase, Complexes
+from lsdf_stream.formats.networks.ac_case import AcCase, Complexes
 from lsdf_stream.model.arrays import Floats, positions
 from lsdf_stream.model.linear import Linear
 from lsdf_stream.model.snapshots import Snapshots

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from lsdf_stream.formats.ac_case import AcCase
+from lsdf_stream.formats.networks.ac_case import AcCase
 from lsdf_stream.model.arrays import Floats, Indices
 from lsdf_stream.model.snapshots import Snapshots
 from lsdf_stream.study.paper.table import Errors, least_squares

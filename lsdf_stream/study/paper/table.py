@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsdf_stream.formats.ac_case import AcCase
+from lsdf_stream.formats.networks.ac_case import AcCase
 from lsdf_stream.model.arrays import Floats
 from lsdf_stream.model.dc import DcModel
 from lsdf_stream.model.linear import Linear

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from lsdf_stream.api import fit
-from lsdf_stream.formats.ac_case import AcCase
+from lsdf_stream.formats.networks.ac_case import AcCase
 from lsdf_stream.model.arrays import positions
 from lsdf_stream.model.factors import FactorSet
 from lsdf_stream.model.linear import Linear

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from openapi_spec_validator import validate
 
-from lsdf_stream.formats.factor_file import decode_factors
+from lsdf_stream.formats.stored.factor_file import decode_factors
 from lsdf_stream.service.board import GridView
 from lsdf_stream.service.web import downloads
 from lsdf_stream.service.web.documents import FactorTable

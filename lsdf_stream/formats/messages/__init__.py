@@ -1,0 +1,1 @@
+"""Snapshot messages, on Kafka and in files of JSON lines."""

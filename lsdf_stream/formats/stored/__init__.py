@@ -1,0 +1,1 @@
+"""What lsdf-stream itself stores: factor files and checkpoints."""

@@ -1,0 +1,1 @@
+"""Snapshots in wide and long tables."""

@@ -1,0 +1,119 @@
+"""CSV and its kin. Regular stretches are split at once, and only the others by Python's `csv`."""
+
+import csv
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from io import StringIO
+from itertools import islice
+from pathlib import Path
+
+from lsdf_stream.errors import InputError
+from lsdf_stream.formats.limits import shorten
+from lsdf_stream.formats.options import DecimalMark
+from lsdf_stream.formats.tables.sheets.cells import Cells
+from lsdf_stream.formats.tables.sheets.sheet import TITLE_ROWS, Header, Rows, trim_header
+from lsdf_stream.formats.text.decoding import Chunk, at_line, read_chunks
+
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
+_CHUNK_BYTES = 4 << 20
+_CHUNK_BYTES_PER_COLUMN = 2000  # a hundred rows or more, so that what follows works on good blocks
+_LARGEST_CHUNK = 64 << 20
+
+
+class DelimitedSheet:
+    """With `ragged`, a row may leave out empty cells at its end. Otherwise that is a row cut short."""
+
+    def __init__(self, path: Path, header: Header, encoding: str | None, *, ragged: bool) -> None:
+        self._path = path
+        self._encoding = encoding
+        self._ragged = ragged
+        self._header_line, self._separator, self.header = self._find_header(header)
+        self.place = at_line(path, self._header_line)
+        self.form = f"text separated by {_SEPARATORS[self._separator]}, header on line {self._header_line}"
+        self.usual_mark: DecimalMark | None = "." if self._separator == "," else None
+
+    def rows(self, numeric: Collection[int] = ()) -> Iterator[Rows]:
+        for chunk in self._chunks():
+            if (rows := self._regular_rows(chunk)) is None:
+                rows = self._irregular_rows(chunk)
+            if len(rows):
+                yield rows
+
+    def _find_header(self, header: Header) -> tuple[int, str, list[str]]:
+        lines = (
+            line for chunk in read_chunks(self._path, self._encoding) for line in chunk.data.split(b"\n")[:-1]
+        )
+        first = ""
+        for number, raw in enumerate(islice(lines, TITLE_ROWS), 1):
+            line = raw.decode()
+            first = first or line.strip()
+            for separator in _SEPARATORS:
+                with suppress(csv.Error):
+                    cells = trim_header(
+                        next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+                    )
+                    if len(cells) > 1 and header.matches(cells):
+                        return number, separator, cells
+        cause = f"no header names {header.description}; the file begins {shorten(first, 100)}"
+        raise InputError(cause if first else "the file is empty", place=str(self._path))
+
+    def _chunks(self) -> Iterator[Chunk]:
+        """The lines below the header, cut where no quoted cell is open."""
+        size = min(max(_CHUNK_BYTES, _CHUNK_BYTES_PER_COLUMN * len(self.header)), _LARGEST_CHUNK)
+        held: Chunk | None = None
+        for chunk in read_chunks(self._path, self._encoding, size):
+            if (titles := self._header_line + 1 - chunk.first_line) > 0:
+                chunk = Chunk(chunk.data.split(b"\n", titles)[-1], self._header_line + 1, chunk.done)
+            if held:
+                chunk, held = Chunk(held.data + chunk.data, held.first_line, chunk.done), None
+            if len(chunk.data) < 3 * size and _has_open_quote(chunk.data):
+                held = chunk
+            elif chunk.data:
+                yield chunk
+        if held:
+            yield held
+
+    def _regular_rows(self, chunk: Chunk) -> Rows | None:
+        width = len(self.header)
+        lines = Cells.of_lines(chunk.data, self._separator)
+        if lines is None or lines.starts.shape[1] < width or (filled := lines.filled())[:, width:].any():
+            return None
+        used = filled.any(axis=1)
+        cells = lines[slice(None) if used.all() else used, :width]
+
+        def place(row: int) -> str:
+            return at_line(self._path, chunk.first_line + chunk.data.count(b"\n", 0, cells.starts[row, 0]))
+
+        return Rows(cells, place, chunk.done)
+
+    def _irregular_rows(self, chunk: Chunk) -> Rows:
+        records = {line: self._fit(cells, line) for line, cells in self._records(chunk)}
+        lines = list(records)
+        cells = Cells.of_rows(list(records.values()), len(self.header))
+        return Rows(cells, lambda row: at_line(self._path, lines[row]), chunk.done)
+
+    def _records(self, chunk: Chunk) -> Iterator[tuple[int, list[str]]]:
+        lines = StringIO(chunk.data.decode(), newline="\n")
+        strict = _has_open_quote(chunk.data)
+        reader = csv.reader(lines, delimiter=self._separator, skipinitialspace=True, strict=strict)
+        line = chunk.first_line
+        try:
+            for cells in reader:
+                if any(map(str.strip, cells)):
+                    yield line, cells
+                line = chunk.first_line + reader.line_num
+        except csv.Error as error:
+            raise InputError(f"a quote is not closed ({error})", place=at_line(self._path, line)) from None
+
+    def _fit(self, cells: list[str], line: int) -> list[str]:
+        width = len(self.header)
+        if any(map(str.strip, cells[width:])) or (len(cells) < width and not self._ragged):
+            cause = (
+                f"the row has {len(cells)} cells, but the header has {width}; it begins {shorten(cells[0])}"
+            )
+            raise InputError(cause, place=at_line(self._path, line))
+        return cells[:width] + [""] * (width - len(cells))
+
+
+def _has_open_quote(data: bytes) -> bool:
+    return b'"' in data and data.count(b'"') % 2 == 1

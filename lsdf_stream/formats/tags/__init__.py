@@ -1,0 +1,1 @@
+"""Readings by SCADA tag, and their assembly into snapshots."""
