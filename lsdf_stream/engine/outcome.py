@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from math import nan
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,7 +31,11 @@ class Event:
 
 
 class Score(NamedTuple):
-    """One snapshot's absolute errors in MW, taken before it was learned. NaN where there is none."""
+    """One snapshot's absolute errors in MW, taken before it was learned. NaN where there is none.
+
+    `ptdf_*` are those of the network file's DC PTDF. `hot_start_*` are those of hot-start DC: the flows
+    that were measured when the set was solved, plus that PTDF times the change in injections since.
+    """
 
     timestamp: np.datetime64
     mean: float
@@ -40,6 +45,9 @@ class Score(NamedTuple):
     ptdf_mean: float
     ptdf_rms: float
     ptdf_max: float
+    hot_start_mean: float = nan
+    hot_start_rms: float = nan
+    hot_start_max: float = nan
 
 
 class Rejection(NamedTuple):

@@ -40,7 +40,7 @@ def score_waiting(grid: Grid, *, keep: bool = True) -> None:
             errors = physics.dc_flows(injections[tile])
             errors -= flows[tile]
             unknown = left_out if physics.known_rows.all() else estimated[tile] | ~physics.known_rows
-            summary[tile, 4:] = _summarise(errors, unknown)
+            summary[tile, 4:7] = _summarise(errors, unknown)
     if keep:
         topology.scoreboard.by_snapshot.extend(summary)
     stamps = times.astype("datetime64[us]")

@@ -27,13 +27,13 @@ class DcModel:
         self.network = network
         branches = network.branches
         self.branch_ids = tuple(branch.id for branch in branches)
-        fused = [positions((pair[end] for pair in network.fused), network.buses) for end in (0, 1)]
+        fused = [positions((pair[end] for pair in network.joined), network.buses) for end in (0, 1)]
         self._node_of_bus = _components(len(network.buses), *fused)
         self.node_count = int(self._node_of_bus.max()) + 1
         self.from_node = self.nodes([branch.from_bus for branch in branches])
         self.to_node = self.nodes([branch.to_bus for branch in branches])
         self.closed = np.array([branch.closed for branch in branches])
-        self.susceptance = self.closed / np.array([branch.x_pu for branch in branches])
+        self.susceptance = self.closed / network.reactances
         self.island = _components(self.node_count, self.from_node[self.closed], self.to_node[self.closed])
         each = np.arange(len(branches))
         self.incidence = sparse.csr_array(

@@ -1,7 +1,7 @@
 """A factor set, and the questions that it answers."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import isfinite
 from typing import TYPE_CHECKING, Literal
@@ -11,10 +11,13 @@ import numpy as np
 from lsdf_stream.errors import InputError, UnsupportedError, name_some
 from lsdf_stream.model.arrays import Floats, positions
 from lsdf_stream.model.dc import DcModel
+from lsdf_stream.model.disputes import Disputes
 from lsdf_stream.model.network import Network
 from lsdf_stream.model.outages import learned_outage_factors, network_outage_factors
+from lsdf_stream.model.parameters import Parameters
 from lsdf_stream.model.rows import FROM, TO, branch_of, other_ends
 from lsdf_stream.model.support import UNSEEN_SHARE, Support
+from lsdf_stream.model.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,6 +64,10 @@ class FactorSet:
         timestamp: the time of the newest of them.
         rank: how many independent injection patterns the data has determined.
         network: the network in this topology, if one was given and it agrees with the data.
+        controls, control_factors, control_values: other inputs that move flows, their factors (rows x
+            controls), and their values when the set was solved. `offset` includes their effect there.
+        operating_injections, operating_flows: the state of the grid when the set was solved.
+        parameters: each branch's impedances as they were learned, beside the network's.
     """
 
     factors: Floats
@@ -78,7 +85,15 @@ class FactorSet:
     rank: int
     network: Network | None = None
     warnings: tuple[str, ...] = ()
+    controls: tuple[str, ...] = ()
+    control_factors: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    control_values: Floats = field(default_factory=lambda: np.empty(0))
+    operating_injections: Floats | None = None
+    operating_flows: Floats | None = None
+    parameters: Parameters | None = None
     _support: Support | None = None
+    _uncertainty: Uncertainty | None = None
+    _disputes: Disputes | None = None
 
     def __repr__(self) -> str:
         return (

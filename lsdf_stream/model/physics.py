@@ -35,7 +35,7 @@ class Physics:
         self.known_rows = self.branch >= 0
         self.placement = dc.placement(buses)
         self._other_end = other_ends(rows)
-        self._resistance = np.array([branch.r_pu for branch in dc.network.branches]) / BASE_MVA
+        self._resistance = dc.network.resistances / BASE_MVA
         self._ends = abs(dc.incidence).T / 2
 
     def dc_flows(self, injections: Floats) -> Floats:

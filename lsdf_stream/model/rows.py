@@ -7,6 +7,7 @@ from lsdf_stream.model.arrays import Indices, positions
 INJECTION = "injection/"
 FROM = "flow_from/"
 TO = "flow_to/"
+CONTROL = "control/"
 
 
 def branch_of(row: str) -> str:

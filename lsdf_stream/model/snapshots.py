@@ -23,6 +23,7 @@ class Snapshots:
         rows: `flow_from/ID` or `flow_to/ID` for each column of `flows` (K x rows).
         switches: the branch ids of the columns of `closed` (K x switches: 1, 0 or NaN).
         topologies: the feed's label for each snapshot, or None. May be left empty.
+        controls: the ids of the columns of `control_values` (K x controls, each in its own unit).
     """
 
     timestamps: Times
@@ -33,6 +34,8 @@ class Snapshots:
     switches: tuple[str, ...] = ()
     closed: Floats = field(default_factory=lambda: np.empty((0, 0)))
     topologies: tuple[str | None, ...] = ()
+    controls: tuple[str, ...] = ()
+    control_values: Floats = field(default_factory=lambda: np.empty((0, 0)))
 
     def __post_init__(self) -> None:
         count = len(self.timestamps)
@@ -40,6 +43,8 @@ class Snapshots:
         object.__setattr__(self, "topologies", tuple(self.topologies) or (None,) * count)
         if not len(self.switches):
             object.__setattr__(self, "closed", np.empty((count, 0)))
+        if not len(self.controls):
+            object.__setattr__(self, "control_values", np.empty((count, 0)))
         for ids_name, values_name in _TABLES:
             ids = tuple(getattr(self, ids_name))
             values = np.asarray(getattr(self, values_name), dtype=np.float64)
@@ -65,6 +70,7 @@ class Snapshots:
             injections=self.injections[which],
             flows=self.flows[which],
             closed=self.closed[which],
+            control_values=self.control_values[which],
             topologies=self.topologies[which]
             if isinstance(which, slice)
             else tuple(self.topologies[k] for k in np.arange(len(self))[which]),
@@ -92,12 +98,13 @@ class Snapshots:
         buses, injections = _stack([(block.buses, block.injections) for block in blocks])
         rows, flows = _stack([(block.rows, block.flows) for block in blocks])
         switches, closed = _stack([(block.switches, block.closed) for block in blocks])
+        controls = _stack([(block.controls, block.control_values) for block in blocks])
         timestamps = np.concatenate([block.timestamps for block in blocks])
         topologies = tuple(chain.from_iterable(block.topologies for block in blocks))
-        return Snapshots(timestamps, buses, injections, rows, flows, switches, closed, topologies)
+        return Snapshots(timestamps, buses, injections, rows, flows, switches, closed, topologies, *controls)
 
 
-_TABLES = (("buses", "injections"), ("rows", "flows"), ("switches", "closed"))
+_TABLES = (("buses", "injections"), ("rows", "flows"), ("switches", "closed"), ("controls", "control_values"))
 
 
 def format_time(time: np.datetime64) -> str:

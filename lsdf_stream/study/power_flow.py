@@ -99,8 +99,9 @@ class PowerFlow:
 
     def _dc_angles(self, power: Floats) -> Floats:
         """A start for Newton's method, which from flat angles fails on phase shifts and large grids."""
-        branches = self._case.network.branches
-        weight = self._closed / np.array([np.copysign(np.hypot(b.r_pu, b.x_pu), b.x_pu) for b in branches])
+        network = self._case.network
+        branches, x = network.branches, network.reactances
+        weight = self._closed / np.copysign(np.hypot(network.resistances, x), x)
         incidence = self._leaving[:, : len(branches)] - self._leaving[:, len(branches) :]
         laplacian = (incidence @ sparse.diags_array(weight) @ incidence.T).tocsr()
         angles = np.zeros(len(power))

@@ -47,7 +47,9 @@ def write_branch_table(path: Path | str, network: Network) -> None:
         writer.writerow(header)
         for branch in network.branches:
             ids = map(spreadsheet_safe, (branch.id, branch.from_bus, branch.to_bus))
-            numbers = map(float, (branch.r_pu, branch.x_pu, branch.shift_degrees))
+            numbers = (
+                "" if v is None else float(v) for v in (branch.r_pu, branch.x_pu, branch.shift_degrees)
+            )
             writer.writerow((*ids, *numbers, int(branch.closed))[: len(header)])
 
 
