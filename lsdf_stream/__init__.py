@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 from lsdf_stream.errors import InputError, IslandingError, LsdfError, UnsupportedError
 
 if TYPE_CHECKING:
-    from lsdf_stream.api import fit
+    from lsdf_stream.api import bytes_needed, fit
+    from lsdf_stream.formats.networks.reader import read_network
     from lsdf_stream.formats.stored.factor_file import read_factors, write_factors
     from lsdf_stream.model.factors import Answer, FactorSet, Losses
     from lsdf_stream.model.network import Branch, Network
@@ -27,8 +28,10 @@ __all__ = [
     "Network",
     "Snapshots",
     "UnsupportedError",
+    "bytes_needed",
     "fit",
     "read_factors",
+    "read_network",
     "write_factors",
 ]
 
@@ -37,7 +40,14 @@ __all__ = [
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 # Loaded on first use, so that `--help` does not wait for numpy and scipy.
-_HOMES = ("model.snapshots", "model.network", "model.factors", "formats.stored.factor_file", "api")
+_HOMES = (
+    "model.snapshots",
+    "model.network",
+    "model.factors",
+    "formats.stored.factor_file",
+    "api",
+    "formats.networks.reader",
+)
 
 
 def __getattr__(name: str) -> Any:

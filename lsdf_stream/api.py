@@ -52,6 +52,11 @@ def fit(
     return replace(learner.factors, warnings=warnings, version=1)
 
 
+def bytes_needed(buses: int, rows: int) -> int:
+    """The most memory that a grid of this size takes in one topology. Remembered ones come on top."""
+    return Learner.bytes_needed(buses, rows)
+
+
 def _blocks(data: File | Snapshots | Iterable[Snapshots]) -> Iterable[Snapshots]:
     if isinstance(data, str | PathLike):
         from lsdf_stream.formats.tables.reader import read_snapshots

@@ -28,7 +28,8 @@ class Uncertainty:
         """The 99% bound of each branch's change in `flows`, when `moved` MW take another way."""
         sources = (self.draws * flows).T
         loops = sources - dc.flows(dc.incidence.T @ sources)
-        return Z_99 * np.sqrt(np.mean(loops**2, axis=1) + self.share**2 * (flows**2 + 0.01 * moved**2))
+        variance = np.mean(loops**2, axis=1) + self.share**2 * (flows**2 + 0.01 * moved**2)
+        return np.asarray(Z_99 * np.sqrt(variance))
 
     def determines(self, bounds: Floats, moved: float) -> bool:
         """Whether an answer with these bounds is more than a guess."""
