@@ -38,7 +38,7 @@ topology:
 grids:
 #  north:
 #    network: north.json               # pandapower JSON, MATPOWER .m or a branch table
-#    method: anchored                  # the default with a network; plain without
+#    method: anchored                  # the default with a network; without one, plain is, but anchored is better
 #    monitored_branches: [L1, L7]      # learn these rows only; all if empty
 
 # For a topic that carries a message for each tag in place of whole snapshots.

@@ -174,12 +174,6 @@ class GridConfig(_Section):
     method: Method | None = None
     monitored_branches: Words = ()
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.method == "anchored" and self.network is None:
-            raise ValueError("the anchored method needs a network")
-        return self
-
 
 @dataclass(frozen=True)
 class TagsConfig(TagSettings):

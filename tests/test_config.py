@@ -50,6 +50,10 @@ def test_values_stay_as_typed_and_paths_start_beside_the_file(load, tmp_path, en
     assert config.state_dir == tmp_path / "state"
 
 
+def test_the_anchored_method_needs_no_network(load):
+    assert load("grids: {a: {method: anchored}}").settings("a").method == "anchored"
+
+
 def test_variables_override_the_file(load, monkeypatch):
     monkeypatch.setenv("LSDF_SOLVE__EVERY_SNAPSHOTS", "7")
     monkeypatch.setenv("LSDF_GRIDS__NORTH__MONITORED_BRANCHES", "L1, L2")
@@ -75,7 +79,6 @@ def test_variables_override_the_file(load, monkeypatch):
         ("kafka: {events_topic: lsdf.factors}", "four different names"),
         ("kafka: {security_protocol: SASL_SSL}", "needs sasl_mechanism"),
         ("kafka: {tls_ca: ca.pem}", "need security_protocol SSL"),
-        ("grids: {a: {method: anchored}}", "needs a network"),
         ("tags: {timezone: Mars/Base}", "Mars/Base"),
         ("tags: {tag_map: a.csv}", "needs tags.grid"),
         ("files: {encoding: klingon}", "files.encoding"),

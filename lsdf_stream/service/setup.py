@@ -1,5 +1,6 @@
 """The configuration, with the files that it names read at start, so that a bad one is refused then."""
 
+import logging
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -11,6 +12,8 @@ from lsdf_stream.formats.tags.assembler import Assembler
 from lsdf_stream.formats.tags.tag_map import read_tag_map
 from lsdf_stream.service.saved import Arrays
 
+_log = logging.getLogger(__name__)
+
 
 class Setup:
     def __init__(self, config: Config) -> None:
@@ -20,9 +23,18 @@ class Setup:
         networks = {path: read_network(path, *form) for path in paths}
         self._networks = {name: networks[grid.network] for name, grid in config.grids.items() if grid.network}
         self._tag_map = read_tag_map(config.tags.tag_map, *form) if config.tags.tag_map else None
+        self._advised: set[str] = set()
 
     def learner(self, grid: str, meta: Mapping[str, Any] | None, arrays: Arrays) -> Learner:
         settings, network = self.config.settings(grid), self._networks.get(grid)
+        if network is None and settings.method is None and grid not in self._advised:
+            self._advised.add(grid)
+            _log.info(
+                "With no network, the method defaults to plain. The better choice is anchored, "
+                "which needs no network either: set grids.%s.method.",
+                grid,
+                extra={"grid": grid},
+            )
         if meta is None:
             return Learner(grid, settings, network, time.perf_counter)
         return Learner.restore(grid, settings, network, meta, arrays, time.perf_counter)

@@ -150,6 +150,15 @@ def test_a_late_snapshot_and_one_from_the_far_future_disturb_nothing(driver):
     assert_sums_of(saved_learners(driver.config)["north"], stream[150:])
 
 
+def test_the_log_says_once_that_anchored_is_the_better_choice(tmp_path, caplog):
+    driver = Driver(tmp_path, grids={"chosen": {"method": "plain"}})
+    with caplog.at_level(logging.INFO), driver.running():
+        for grid in ("north", "chosen", "north"):
+            driver.send(mesh(30), grid)
+            command(driver, "reset", grid)
+    assert [record.grid for record in caplog.records if "better choice" in record.message] == ["north"]
+
+
 def test_only_monitored_branches_get_rows(tmp_path):
     driver = Driver(tmp_path, grids={"north": {"monitored_branches": ["L1", "L7"]}})
     driver.send(mesh(100))

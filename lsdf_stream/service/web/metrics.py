@@ -131,7 +131,7 @@ def _learner(status: Status) -> Iterator[Reading]:
 
 
 def _errors(status: Status, recent: Score) -> Iterator[Reading]:
-    for model, prefix in (("lsdf", ""), ("ptdf", "ptdf_")):
+    for model, prefix in (("lsdf", ""), ("ptdf", "ptdf_"), ("hot_start", "hot_start_")):
         for statistic in ("mean", "rms", "max"):
             labels = {"model": model, "statistic": statistic}
             yield "flow_error_megawatts", getattr(recent, prefix + statistic), labels

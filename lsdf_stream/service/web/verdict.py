@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import Literal
 
 import numpy as np
@@ -18,6 +19,8 @@ SILENT_SECONDS = 600.0
 LAG_MESSAGES = 1000
 # On a lossless feed the DC PTDF is exact, and trailing it by a few kilowatts is no fault.
 NEGLIGIBLE_MW = 0.01
+# Just after a solve, meter noise is most of either error, so hot-start DC often leads by chance.
+HOT_START_MARGIN = 1.25
 
 
 @dataclass(frozen=True)
@@ -84,9 +87,18 @@ def _doubts(view: GridView, health: Health) -> Iterator[str]:
     if view.factors and view.status.held:
         yield f"Snapshots held back until it is clear whether the grid has changed: {view.status.held}."
     recent = view.status.recent
-    if view.factors and recent and recent.mean > recent.ptdf_mean + NEGLIGIBLE_MW:
-        yield f"The DC PTDF has lately done better: {recent.ptdf_mean:.3g} MW against {recent.mean:.3g} MW."
+    if view.factors and recent:
+        yield from islice(_better_baselines(recent), 1)
     yield from map(sentence, view.status.warnings)
+
+
+def _better_baselines(recent: Score) -> Iterator[str]:
+    for name, error, margin in (
+        ("Hot-start DC", recent.hot_start_mean, HOT_START_MARGIN),
+        ("The DC PTDF", recent.ptdf_mean, 1.0),
+    ):
+        if recent.mean > margin * error + NEGLIGIBLE_MW:
+            yield f"{name} has lately done better: {error:.3g} MW against {recent.mean:.3g} MW."
 
 
 def _grounds(view: GridView, factors: FactorSet) -> Iterator[str]:

@@ -44,6 +44,13 @@ def test_the_figures_are_the_learners():
     assert values(board, "lsdf_consumer_lag_messages") == [7]
 
 
+def test_hot_start_dc_stands_beside_the_cold_ptdf():
+    recent = view().status.recent._replace(hot_start_mean=1.0, hot_start_rms=2.0, hot_start_max=3.0)
+    board = board_of(with_status(view(), recent=recent))
+    assert values(board, "lsdf_flow_error_megawatts", model="hot_start") == [1, 2, 3]
+    assert len(values(board, "lsdf_flow_error_megawatts", model="ptdf")) == 3
+
+
 def test_the_age_runs_on_while_nothing_is_posted():
     grid = view()
     board = board_of(replace(grid, published_at=grid.published_at - 5000))

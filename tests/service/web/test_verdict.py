@@ -44,10 +44,23 @@ def test_the_first_reason_explains_the_state(alter, state, reason):
     assert reason in verdict.reasons[0]
 
 
-def test_trailing_the_ptdf_is_a_doubt_unless_by_a_trifle():
+@pytest.mark.parametrize(
+    ("ours", "hot_start", "ptdf", "better"),
+    [
+        (0.5, 0.2, 3.0, "Hot-start DC"),
+        (0.5, 0.2, 0.3, "Hot-start DC"),
+        (0.5, np.nan, 0.2, "The DC PTDF"),
+        (0.5, 0.45, 3.0, None),
+        (0.003, 0.0002, 0.0002, None),
+    ],
+)
+def test_trailing_a_baseline_is_a_doubt_unless_by_a_trifle(ours, hot_start, ptdf, better):
     loose = with_factors(view(), bounds=np.full(len(view().factors.rows), 5.0))
-    assert judge(with_recent(loose, mean=0.5, ptdf_mean=0.2), CONNECTED, time.time()).state == "caution"
-    assert judge(with_recent(loose, mean=0.003, ptdf_mean=0.0002), CONNECTED, time.time()).state == "trusted"
+    grid = with_recent(loose, mean=ours, hot_start_mean=hot_start, ptdf_mean=ptdf)
+    verdict = judge(grid, CONNECTED, time.time())
+    assert verdict.state == ("caution" if better else "trusted")
+    named = [reason.partition(" has lately")[0] for reason in verdict.reasons if "done better" in reason]
+    assert named == ([better] if better else [])
 
 
 @pytest.mark.parametrize(
