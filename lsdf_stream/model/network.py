@@ -1,10 +1,11 @@
-"""A grid's branches and impedances, as far as the DC model needs them."""
+"""A grid's branches, switches and impedances, as far as the DC model needs them."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import isfinite
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from lsdf_stream.errors import InputError, name_some
 from lsdf_stream.model.arrays import Floats
 
 BASE_MVA = 100.0
+TAP_SUFFIX = "_tap"
 _COMMON_REACTANCE = 0.05  # per unit. Flows depend on ratios alone, so any value would do.
 
 
@@ -21,6 +23,11 @@ class Branch:
 
     Its DC flow is `(angle_from - angle_to - shift) / x_pu`, as in MATPOWER. An impedance that is None
     is unknown, and is learned from the flows.
+
+    Attributes:
+        transformer: the id of the three-winding transformer of which this is a winding.
+        degrees_per_tap: what one tap step adds to a phase shifter's `shift_degrees`.
+        tap_position: the position at which the shift is `shift_degrees`.
     """
 
     id: str
@@ -32,55 +39,96 @@ class Branch:
     closed: bool = True
     rating_mw: float | None = None
     name: str | None = None
+    transformer: str | None = None
+    degrees_per_tap: float | None = None
+    tap_position: float = 0.0
 
     def __post_init__(self) -> None:
         if not all(map(isfinite, (self.r_pu or 0.0, self.x_pu or 0.0, self.shift_degrees))):
             raise InputError(f"branch {self.id!r} has an impedance or a phase shift that is not finite")
         if self.x_pu == 0:
             raise InputError(f"branch {self.id!r} has no reactance; give it a small one, such as 1e-5 pu")
+        if self.rating_mw is not None and not (isfinite(self.rating_mw) and self.rating_mw > 0):
+            raise InputError(f"branch {self.id!r} has a rating of {self.rating_mw:g} MW; it must be above 0")
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A breaker, disconnector or bus coupler. While it is closed, its two buses are one node."""
+
+    id: str
+    from_bus: str
+    to_bus: str
+    closed: bool = True
+    name: str | None = None
+
+
+_Element = TypeVar("_Element", Branch, Switch)
 
 
 @dataclass(frozen=True)
 class Network:
-    """Branches, and through them buses.
+    """Branches and switches, and through them buses.
 
     Attributes:
-        fused: pairs of buses that a closed switch makes one node.
+        fused: pairs of buses that are always one node.
         slack_buses: where the DC baseline puts each island's losses. An island without one
             spreads them evenly.
-        internal_buses: buses that no feed is expected to carry, such as transformer star points.
+        internal_buses: buses that no feed is expected to carry, such as transformer star points
+            and the nodes between a substation's switches.
+        coordinates: a bus with its x (or longitude) and y (or latitude), where the file has them.
     """
 
     branches: tuple[Branch, ...]
     fused: tuple[tuple[str, str], ...] = ()
     slack_buses: tuple[str, ...] = ()
     internal_buses: tuple[str, ...] = ()
+    switches: tuple[Switch, ...] = ()
+    coordinates: tuple[tuple[str, float, float], ...] = ()
 
     def __post_init__(self) -> None:
         if not self.branches:
             raise InputError("the network has no branches")
-        repeated = [name for name, count in Counter(b.id for b in self.branches).items() if count > 1]
-        if repeated:
+        uses = Counter(each.id for each in self._elements)
+        if repeated := [name for name, count in uses.items() if count > 1]:
             raise InputError(f"parallel branches need ids of their own; repeated: {name_some(repeated)}")
+
+    @property
+    def _elements(self) -> tuple[Branch | Switch, ...]:
+        return (*self.branches, *self.switches)
 
     @cached_property
     def buses(self) -> tuple[str, ...]:
-        pairs = [*((branch.from_bus, branch.to_bus) for branch in self.branches), *self.fused]
+        pairs = [*((each.from_bus, each.to_bus) for each in self._elements), *self.fused]
         return tuple(dict.fromkeys(bus for pair in pairs for bus in pair))
 
     @cached_property
     def open_branches(self) -> frozenset[str]:
-        return frozenset(branch.id for branch in self.branches if not branch.closed)
+        """The ids of the branches and switches that are open."""
+        return frozenset(each.id for each in self._elements if not each.closed)
 
-    @property
+    @cached_property
     def joined(self) -> tuple[tuple[str, str], ...]:
         """The pairs of buses that are one node in this topology."""
-        return self.fused
+        return (*self.fused, *((each.from_bus, each.to_bus) for each in self.switches if each.closed))
+
+    @cached_property
+    def windings(self) -> dict[str, tuple[str, ...]]:
+        """The branches of each three-winding transformer, by its id. They trip together."""
+        windings: dict[str, tuple[str, ...]] = {}
+        for branch in self.branches:
+            if branch.transformer is not None:
+                windings[branch.transformer] = (*windings.get(branch.transformer, ()), branch.id)
+        return windings
 
     @cached_property
     def shift_controls(self) -> dict[str, tuple[str, float]]:
-        """The control ids that move a phase shift: its branch, and the degrees for each unit."""
-        return {branch.id: (branch.id, 1.0) for branch in self.branches}
+        """The control ids that move a phase shift: its branch, and the degrees for each unit.
+
+        A branch's own id stands for its `shift_degrees`, and `ID_tap` for its tap position.
+        """
+        taps = {b.id + TAP_SUFFIX: (b.id, b.degrees_per_tap) for b in self.branches if b.degrees_per_tap}
+        return taps | {branch.id: (branch.id, 1.0) for branch in self.branches}
 
     @cached_property
     def reactances(self) -> Floats:
@@ -95,15 +143,34 @@ class Network:
         return np.array([branch.r_pu or 0.0 for branch in self.branches])
 
     def with_open(self, branch_ids: Iterable[str]) -> "Network":
-        """The same network with exactly these branches open."""
+        """The same network with exactly these branches and switches open."""
         wanted = frozenset(branch_ids)
         if wanted == self.open_branches:
             return self
-        branches = tuple(
-            branch if branch.closed != (branch.id in wanted) else replace(branch, closed=not branch.closed)
-            for branch in self.branches
-        )
-        return replace(self, branches=branches)
+        return replace(self, branches=_opened(self.branches, wanted), switches=_opened(self.switches, wanted))
+
+    def with_controls(self, values: Mapping[str, float]) -> "Network":
+        """The same network with its phase shifters where these controls put them.
+
+        Other controls, and values that are NaN, are passed over.
+
+        >>> shifter = Branch("T", "A", "B", shift_degrees=3.0, degrees_per_tap=1.5, tap_position=2)
+        >>> Network((shifter,)).with_controls({"T_tap": 4}).branches[0].shift_degrees
+        6.0
+        """
+        branches = {branch.id: branch for branch in self.branches}
+        for control, value in values.items():
+            if control in self.shift_controls and isfinite(value):
+                name, degrees = self.shift_controls[control]
+                branch = branches[name]
+                moved = degrees * (value - (branch.shift_degrees if control == name else branch.tap_position))
+                steps = moved / branch.degrees_per_tap if branch.degrees_per_tap else 0.0
+                branches[name] = replace(
+                    branch,
+                    shift_degrees=branch.shift_degrees + moved,
+                    tap_position=branch.tap_position + steps,
+                )
+        return replace(self, branches=tuple(branches.values()))
 
     def with_reactances(self, multiples: Mapping[str, float]) -> "Network":
         """The same network with some reactances multiplied."""
@@ -112,3 +179,10 @@ class Network:
             for branch, x in zip(self.branches, self.reactances.tolist(), strict=True)
         )
         return replace(self, branches=branches) if multiples else self
+
+
+def _opened(elements: tuple[_Element, ...], ids: frozenset[str]) -> tuple[_Element, ...]:
+    return tuple(
+        each if each.closed != (each.id in ids) else replace(each, closed=not each.closed)
+        for each in elements
+    )

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,16 @@ from lsdf_stream.model.arrays import Floats, Indices
 from lsdf_stream.model.network import Branch, Network
 
 Complexes = NDArray[np.inexact[Any]]  # numpy's stubs lose track of complex arithmetic
+
+
+class Details(TypedDict, total=False):
+    """The fields of a `Branch` that a power flow does not need."""
+
+    rating_mw: float | None
+    name: str | None
+    transformer: str
+    degrees_per_tap: float
+    tap_position: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +57,20 @@ def dc_branches(
     impedance: Complexes,
     tap: Complexes,
     closed: Sequence[bool],
+    details: Sequence[Details],
 ) -> tuple[Branch, ...]:
     """Branches with the tap's ratio folded into the reactance, and its angle as the shift."""
     reactance, shift = impedance.imag * np.abs(tap), np.degrees(np.angle(tap))
     columns = zip(ids, ends, impedance.real.tolist(), reactance.tolist(), shift.tolist(), closed, strict=True)
-    return tuple(Branch(name, a, b, r, x, degrees, bool(on)) for name, (a, b), r, x, degrees, on in columns)
+    return tuple(
+        Branch(name, a, b, r, x, degrees, bool(on), **more)
+        for (name, (a, b), r, x, degrees, on), more in zip(columns, details, strict=True)
+    )
+
+
+def rating(mva: float) -> float | None:
+    """Files write 0, or nothing, for a branch without a limit."""
+    return float(mva) if 0 < mva < np.inf else None
 
 
 def without_full_turns(network: Network) -> Network:
@@ -61,7 +80,7 @@ def without_full_turns(network: Network) -> Network:
     """
     links = [(b.from_bus, b.to_bus, b.shift_degrees) for b in network.branches]
     neighbours = defaultdict(list)
-    for start, end, shift in (*links, *((*pair, 0.0) for pair in network.fused)):
+    for start, end, shift in (*links, *((*pair, 0.0) for pair in network.joined)):
         neighbours[start].append((end, -shift))
         neighbours[end].append((start, shift))
     angle: dict[str, float] = {}

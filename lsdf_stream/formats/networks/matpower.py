@@ -6,7 +6,15 @@ from collections import Counter
 import numpy as np
 
 from lsdf_stream.errors import InputError, name_some
-from lsdf_stream.formats.networks.ac_case import AcCase, dc_branches, per_bus, two_ports, without_full_turns
+from lsdf_stream.formats.networks.ac_case import (
+    AcCase,
+    Details,
+    dc_branches,
+    per_bus,
+    rating,
+    two_ports,
+    without_full_turns,
+)
 from lsdf_stream.model.arrays import Floats, Indices, positions
 from lsdf_stream.model.network import BASE_MVA, Network
 
@@ -51,6 +59,7 @@ def parse_matpower(text: str) -> AcCase:
         impedance,
         tap,
         ((branch["BR_STATUS"] > 0) & live[starts] & live[ends]).tolist(),
+        [Details(rating_mw=rating(mva)) for mva in branch["RATE_A"]],
     )
 
     gen = {name: column[gen["GEN_STATUS"] > 0] for name, column in gen.items()}

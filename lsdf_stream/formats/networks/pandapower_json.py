@@ -32,7 +32,14 @@ def parse_net(text: str) -> Any:
             net[name] = _table(name, entry)
     if "format_version" not in content:
         net.format_version = net.version
+    # pandapower refuses a whole file for one bad coordinate, so it does not get to see them.
+    places = net.bus.get("geo")
+    for table in net.values():
+        if isinstance(table, pd.DataFrame) and "geo" in table:
+            table["geo"] = None
     convert_format(net)
+    if places is not None:
+        net.bus["geo"] = places
     return net
 
 
@@ -69,5 +76,4 @@ def _table(name: str, entry: dict[str, Any]) -> Any:
                 table[column] = table[column].astype(dtype)
     except (InputError, KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"the table {name!r} is damaged ({error})") from None
-    # Coordinates mean nothing here, and pandapower refuses a file for a bad one.
-    return table.assign(geo=None) if "geo" in table else table
+    return table

@@ -5,6 +5,7 @@ in service come from its tables, because its own conversion renumbers, fuses and
 """
 
 import copy
+import json
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandapower
+import pandas as pd
 from pandapower.converter.pypower import to_ppc
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch, idx_bus
@@ -21,8 +23,10 @@ from lsdf_stream.errors import InputError, name_some
 from lsdf_stream.formats.networks.ac_case import (
     AcCase,
     Complexes,
+    Details,
     dc_branches,
     per_bus,
+    rating,
     two_ports,
     without_full_turns,
 )
@@ -35,6 +39,7 @@ _END_COLUMNS = {
     "impedance": ("from_bus", "to_bus"),
     "switch": ("bus", "element"),
 }
+_UNLIMITED_KA = 9999  # pandapower's converters write 99999 for a line without a limit
 _WINDINGS = ("hv", "mv", "lv")
 _SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 # To the DC model these are injections like any other, but our AC power flow has no model of them.
@@ -49,6 +54,7 @@ class _Element(NamedTuple):
     closed: bool
     table: str
     row: int
+    details: Details
     reversed: bool = False
 
 
@@ -71,8 +77,8 @@ def convert_net(net: Any) -> AcCase:
     impedance = _at_both_ends(branch_rows, "BR_R", "BR_X") * rebase
     tap = branch_rows[:, idx_brch.TAP] * np.exp(1j * np.radians(branch_rows[:, idx_brch.SHIFT]))
     flipped = np.array([element.reversed for element in elements])
-    ids, ends, closed, *_ = zip(*elements, strict=True)
-    branches = dc_branches(ids, ends, impedance[0], np.where(flipped, tap.conj(), tap), closed)
+    ids, ends, closed, _, _, details, _ = zip(*elements, strict=True)
+    branches = dc_branches(ids, ends, impedance[0], np.where(flipped, tap.conj(), tap), closed, details)
     ports = two_ports(impedance, _at_both_ends(branch_rows, "BR_G", "BR_B") / rebase, tap)
     ports[flipped] = ports[flipped, ::-1, ::-1]
 
@@ -80,7 +86,8 @@ def convert_net(net: Any) -> AcCase:
     fused = [(bus_id[a], bus_id[b]) for a, b in zip(ideal.bus, ideal.element, strict=True) if {a, b} <= live]
     grids, gens = _running(net.ext_grid), _running(net.gen)
     slacks = dict.fromkeys(bus_id[bus] for bus in (*grids.bus, *gens.bus[gens.slack]) if bus in live)
-    network = without_full_turns(Network(branches, tuple(fused), tuple(slacks), stars))
+    places = tuple((bus_id[bus], *point) for bus, geo in net.bus.geo.items() if (point := _point(geo)))
+    network = without_full_turns(Network(branches, tuple(fused), tuple(slacks), stars, (), places))
     return _with_operating_point(net, network, ports, buses, np.pad(bus_rows, ((0, len(stars)), (0, 0))))
 
 
@@ -105,10 +112,14 @@ def _running(table: Any) -> Any:
 
 def _names(table: Any) -> list[str] | None:
     """The table's names, if every row has one of its own."""
-    if table.name.isna().any():
+    names = [name for name in map(_text, table.name) if name]
+    return names if len(set(names)) == len(table) else None
+
+
+def _text(cell: Any) -> str | None:
+    if pd.isna(cell):
         return None
-    names = [f"{name:.15g}" if isinstance(name, float) else str(name).strip() for name in table.name]
-    return names if all(names) and len(set(names)) == len(names) else None
+    return (f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()) or None
 
 
 def _branch_ids(tables: dict[str, Any]) -> dict[str, list[str]]:
@@ -132,9 +143,10 @@ def _elements(net: Any, tables: dict[str, Any], bus_id: dict[int, str], live: se
         table = tables[name]
         wanted = table.closed if name == "switch" else table.in_service
         rows = zip(table.index, table[from_column], table[to_column], wanted, strict=True)
+        details = _details(net, name, table)
         for row, (index, start, end, on) in enumerate(rows):
             closed = on and connected(name, index, start, end)
-            yield _Element(ids[name][row], (bus_id[start], bus_id[end]), closed, name, row)
+            yield _Element(ids[name][row], (bus_id[start], bus_id[end]), closed, name, row, details[row])
     # Every winding runs from its terminal to the star point, so `flow_from` is what a meter sees.
     table = tables["trafo3w"]
     for row, (index, name) in enumerate(zip(table.index, ids["trafo3w"], strict=True)):
@@ -142,9 +154,41 @@ def _elements(net: Any, tables: dict[str, Any], bus_id: dict[int, str], live: se
             bus = table.at[index, f"{side}_bus"]
             closed = table.at[index, "in_service"] and connected("trafo3w", index, bus)
             ends = (bus_id[bus], f"{name}_star")
-            yield _Element(
-                f"{name}_{side}", ends, closed, "trafo3w", winding * len(table) + row, side != "hv"
+            limit, label = rating(table.at[index, f"sn_{side}_mva"]), _text(table.at[index, "name"])
+            more = Details(rating_mw=limit, name=label, transformer=name)
+            position = winding * len(table) + row
+            yield _Element(f"{name}_{side}", ends, closed, "trafo3w", position, more, side != "hv")
+
+
+def _details(net: Any, kind: str, table: Any) -> list[Details]:
+    limits = np.zeros(len(table))  # an impedance's `sn_mva` is its base, not its limit
+    if kind == "line":
+        current = table.max_i_ka.where(table.max_i_ka < _UNLIMITED_KA) * table.df * table.parallel
+        limits = np.sqrt(3) * current.to_numpy(float) * net.bus.vn_kv[table.from_bus].to_numpy(float)
+    elif kind == "trafo":
+        limits = (table.sn_mva * table.df * table.parallel).to_numpy(float)
+    details = [
+        Details(rating_mw=rating(round(limit, 3)), name=_text(name))
+        for limit, name in zip(limits.tolist(), table.name, strict=True)
+    ]
+    if kind == "trafo":
+        for more, trafo in zip(details, table.itertuples(), strict=True):
+            linear = (
+                trafo.tap_changer_type == "Ideal" and getattr(trafo, "tap_dependency_table", 0) is not True
             )
+            if linear and abs(trafo.tap_step_degree) > 0 and np.isfinite(trafo.tap_pos):
+                more["degrees_per_tap"] = trafo.tap_step_degree * (1 if trafo.tap_side == "hv" else -1)
+                more["tap_position"] = float(trafo.tap_pos)
+    return details
+
+
+def _point(geo: Any) -> tuple[float, float] | None:
+    """A GeoJSON point. Coordinates only serve a drawing, so a bad one is passed over."""
+    try:
+        x, y = map(float, json.loads(geo)["coordinates"])
+    except (KeyError, TypeError, ValueError, RecursionError):
+        return None
+    return (x, y) if np.isfinite([x, y]).all() else None
 
 
 def _per_unit(net: Any, impedance_switches: Any, elements: list[_Element]) -> tuple[Floats, Floats]:
