@@ -29,8 +29,13 @@ class Limits:
 
     @property
     def max_values(self) -> int:
-        """An injection for each bus; two flows and a status for each branch."""
-        return self.max_buses + 3 * self.max_branches
+        """An injection for each bus; two flows and a status for each branch; and the controls."""
+        return self.max_buses + 3 * self.max_branches + self.max_controls
+
+    @property
+    def max_controls(self) -> int:
+        """A control costs the memory that a bus does."""
+        return self.max_buses
 
 
 DEFAULT_LIMITS = Limits()

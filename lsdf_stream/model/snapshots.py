@@ -8,7 +8,7 @@ import numpy as np
 
 from lsdf_stream.errors import InputError
 from lsdf_stream.model.arrays import Flags, Floats, Indices, Times, positions
-from lsdf_stream.model.rows import FROM, TO
+from lsdf_stream.model.rows import CONTROL, FROM, INJECTION, TO
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +75,19 @@ class Snapshots:
             if isinstance(which, slice)
             else tuple(self.topologies[k] for k in np.arange(len(self))[which]),
         )
+
+    def column_names(self) -> list[str]:
+        """The name of each column of `table`, as a wide table has it."""
+        return [
+            *(INJECTION + bus for bus in self.buses),
+            *self.rows,
+            *(f"closed/{branch}" for branch in self.switches),
+            *(CONTROL + control for control in self.controls),
+        ]
+
+    def table(self) -> Floats:
+        """Injections, flows, statuses and controls side by side."""
+        return np.hstack([self.injections, self.flows, self.closed, self.control_values])
 
     def check_ids(self) -> None:
         """Refuse ids that are not text, stand twice, or name no branch end. Costs O(ids)."""

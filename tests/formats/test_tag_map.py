@@ -124,7 +124,7 @@ def test_a_misnamed_optional_column_is_not_passed_over(tmp_path, name, written):
 @pytest.mark.parametrize(
     ("row", "refusal"),
     [
-        ("L,A,B,0.01", "line 4: x_pu needs a number"),
+        ("L,A,B,0.01,high", "line 4.*'high'"),
         ("L,A,B,0.01,0", "line 4: .*no reactance"),
         ("L,A,,0.01,0.1", "line 4: to_bus is empty"),
         ("L,A,B,0,01,0,1", "line 4: the row has 7 cells"),

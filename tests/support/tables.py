@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from lsdf_stream.formats.tables.reader import Notes, TableOptions, read_snapshots
-from lsdf_stream.formats.tags.readings import column_names
 from lsdf_stream.model.snapshots import Snapshots, format_time
 
 RTS = Path(__file__).parents[3] / "shared/data/rts-gmlc"
@@ -54,8 +53,7 @@ def contents(*blocks):
     """Each snapshot's time and values by name. Neither the order of ids nor missing values show."""
     snapshots = []
     for block in blocks:
-        names = column_names(block.buses, block.rows, block.switches)
-        table = np.hstack([block.injections, block.flows, block.closed]).tolist()
+        names, table = block.column_names(), block.table().tolist()
         for time, row, label in zip(block.timestamps, table, block.topologies, strict=True):
             values = {name: value for name, value in zip(names, row, strict=True) if not np.isnan(value)}
             snapshots.append((format_time(time), values | ({"topology": label} if label else {})))

@@ -43,7 +43,8 @@ REASONS = (
     "unknown_format",
 )
 
-_SECTIONS = ("injection", "flow_from", "flow_to", "closed")
+_SECTIONS = ("injection", "flow_from", "flow_to", "closed", "control")
+_CLOSED = _SECTIONS.index("closed")
 _MAP_MARKERS = frozenset((*range(0x80, 0x90), 0xDE, 0xDF))
 _CACHED_IDS = 500_000
 _FEWEST_PRESENT = 0.8  # of the usual ids; a message with fewer sets them anew
@@ -60,6 +61,7 @@ class _Json(msgspec.Struct, gc=False):
     flow_from: _Section | None = None
     flow_to: _Section | None = None
     closed: dict[str, bool | float | str | None] | None = None
+    control: _Section | None = None
     topology: str | int | None = None
 
 
@@ -80,6 +82,7 @@ class _Binary(msgspec.Struct, omit_defaults=True, gc=False):
     flow_from: _Packed | None = None
     flow_to: _Packed | None = None
     closed: _Packed | None = None
+    control: _Packed | None = None
     topology: str | None = None
 
 
@@ -89,11 +92,12 @@ class Layout(NamedTuple):
     buses: tuple[str, ...]
     rows: tuple[str, ...]
     switches: tuple[str, ...]
+    controls: tuple[str, ...]
     counts: tuple[int, ...]  # of ids in each section
 
 
 class Message(NamedTuple):
-    """One decoded snapshot. `values` packs injections, flows and statuses as float64."""
+    """One decoded snapshot. `values` packs injections, flows, statuses and controls as float64."""
 
     grid: str
     time: int
@@ -144,10 +148,10 @@ class SnapshotDecoder:
         body = parse_json(text, self._json.decode, self._limits)
         time = only_instant(parse_time(body.timestamp, self._conventions.date_order), self._zone)
         grid = self._grid(body.grid, key)
-        given = [part or {} for part in (body.injection, body.flow_from, body.flow_to, body.closed)]
+        given = [getattr(body, name) or {} for name in _SECTIONS]
         layout, sections = self._align(grid, given)
         values = [*map(self._pack, _SECTIONS, sections)]
-        _check_statuses(values[-1])
+        _check_statuses(values[_CLOSED])
         topology = None if body.topology in (None, "") else str(body.topology)
         return Message(grid, time, layout, b"".join(values), topology)
 
@@ -192,12 +196,12 @@ class SnapshotDecoder:
         if not EARLIEST_COUNT * SECOND <= body.timestamp <= LATEST:
             cause = f"the timestamp {body.timestamp} is out of range; it counts microseconds since 1970"
             raise InputError(cause, reason="invalid_timestamp")
-        sections = [part or _ABSENT for part in (body.injection, body.flow_from, body.flow_to, body.closed)]
+        sections = [getattr(body, name) or _ABSENT for name in _SECTIONS]
         packed_ids = tuple(bytes(section.ids) for section in sections)
         if (layout := self._layouts.get(packed_ids)) is None:
             layout = self._layouts[packed_ids] = self._layout([*map(self._ids, packed_ids)])
         values = [*map(_widen, _SECTIONS, sections, layout.counts)]
-        _check_statuses(values[-1])
+        _check_statuses(values[_CLOSED])
         return Message(
             self._grid(body.grid, key), body.timestamp, layout, b"".join(values), body.topology or None
         )
@@ -213,19 +217,20 @@ class SnapshotDecoder:
 
     def _layout(self, sections: Sequence[Collection[str]]) -> Layout:
         _check_not_empty(sections)
-        buses, from_ends, to_ends, switches = sections
+        buses, from_ends, to_ends, switches, controls = sections
         branches = {*from_ends, *to_ends, *switches}
         check_count(buses, self._limits.max_buses, "buses")
         check_count(branches, self._limits.max_branches, "branches")
-        check_ids((*buses, *sorted(branches)), self._limits)
+        check_count(controls, self._limits.max_controls, "controls")
+        check_ids((*buses, *sorted(branches), *controls), self._limits)
         counts = tuple(map(len, sections))
         if self._cached_ids > _CACHED_IDS:
             self._layouts.clear()
             self._blanks.clear()
             self._cached_ids = 0
-        self._cached_ids += sum(counts) + sum(map(len, (*buses, *branches))) // 32 + 10
+        self._cached_ids += sum(counts) + sum(map(len, (*buses, *branches, *controls))) // 32 + 10
         rows = (*(FROM + branch for branch in from_ends), *(TO + branch for branch in to_ends))
-        return Layout(tuple(buses), rows, tuple(switches), counts)
+        return Layout(tuple(buses), rows, tuple(switches), tuple(controls), counts)
 
     def _grid(self, named: str | None, key: bytes | None) -> str:
         try:
@@ -260,7 +265,7 @@ def to_blocks(messages: Sequence[Message]) -> Iterator[Snapshots]:
         count += len(block)
         if identity not in layouts and len(block) < len(messages):
             layouts.add(identity)
-            tables = (block.buses, block.rows, block.switches)
+            tables = (block.buses, block.rows, block.switches, block.controls)
             ids.update((table, name) for table, names in enumerate(tables) for name in names)
     if runs:
         yield Snapshots.join(runs)
@@ -326,15 +331,15 @@ def _check_statuses(packed: bytes) -> None:
 
 
 def _block(messages: Sequence[Message]) -> Snapshots:
-    buses, rows, switches, _ = messages[0].layout
+    buses, rows, switches, controls, _ = messages[0].layout
     values = np.frombuffer(bytearray().join(message.values for message in messages))
     values[np.isinf(values)] = np.nan
-    injections, flows, closed = np.hsplit(
-        values.reshape(len(messages), -1), [len(buses), len(buses) + len(rows)]
+    injections, flows, closed, settings = np.hsplit(
+        values.reshape(len(messages), -1), np.cumsum([len(buses), len(rows), len(switches)])
     )
     times = np.array([message.time for message in messages], dtype="datetime64[us]")
     topologies = tuple(message.topology for message in messages)
-    return Snapshots(times, buses, injections, rows, flows, switches, closed, topologies)
+    return Snapshots(times, buses, injections, rows, flows, switches, closed, topologies, controls, settings)
 
 
 def encode_json(block: Snapshots, grid: str) -> Iterator[bytes]:
@@ -371,4 +376,6 @@ def _sections(block: Snapshots) -> dict[str, tuple[Sequence[str], Floats]]:
             sections[name] = ([branch_of(block.rows[column]) for column in columns], block.flows[:, columns])
     if block.switches:
         sections["closed"] = (block.switches, block.closed)
+    if block.controls:
+        sections["control"] = (block.controls, block.control_values)
     return sections

@@ -12,7 +12,6 @@ from lsdf_stream.errors import InputError
 from lsdf_stream.formats.messages.snapshot import encode_json
 from lsdf_stream.formats.stored.replacing import replacing
 from lsdf_stream.formats.tables.spool import shelved
-from lsdf_stream.formats.tags.readings import column_names
 from lsdf_stream.formats.tags.targets import TOPOLOGY
 from lsdf_stream.formats.text.decoding import spreadsheet_safe
 from lsdf_stream.model.arrays import Floats, positions
@@ -38,7 +37,7 @@ def write_snapshots(path: Path | str, blocks: Iterable[Snapshots], grid: str = "
         nonlocal count, labelled
         for block in filter(len, blocks):
             count, labelled = count + len(block), labelled or any(block.topologies)
-            columns.update(dict.fromkeys(_names(block)))
+            columns.update(dict.fromkeys(block.column_names()))
             yield block
 
     with replacing(path) as file:
@@ -50,10 +49,6 @@ def write_snapshots(path: Path | str, blocks: Iterable[Snapshots], grid: str = "
                 write = _write_parquet if name.endswith(".parquet") else _write_csv
                 write(file, list(columns), _aligned((read() for read in shelf), list(columns)), labelled)
     return count
-
-
-def _names(block: Snapshots) -> list[str]:
-    return column_names(block.buses, block.rows, block.switches)
 
 
 def _aligned(blocks: Iterator[Snapshots], columns: list[str]) -> _Aligned:
@@ -68,9 +63,7 @@ def _aligned(blocks: Iterator[Snapshots], columns: list[str]) -> _Aligned:
             return
         joined = Snapshots.join(group)
         values = np.full((len(joined), len(columns)), np.nan)
-        values[:, positions(_names(joined), columns)] = np.hstack(
-            [joined.injections, joined.flows, joined.closed]
-        )
+        values[:, positions(joined.column_names(), columns)] = joined.table()
         yield joined, values
 
 

@@ -7,7 +7,6 @@ from math import isfinite, nan
 from typing import NamedTuple
 
 import msgspec
-import numpy as np
 
 from lsdf_stream.errors import InputError
 from lsdf_stream.formats.limits import Limits, check_size, shorten
@@ -133,8 +132,7 @@ class TagDecoder:
 def encode_tags(block: Snapshots, conventions: Conventions | None = None) -> Iterator[bytes]:
     """A message for each value that is not missing, with its column's name as the tag."""
     names = conventions or Conventions()
-    tags = column_names(block.buses, block.rows, block.switches)
-    table = np.hstack([block.injections, block.flows, block.closed])
+    tags, table = block.column_names(), block.table()
     fields = names.quality_fields
     codes = str(names.good_quality[0]).split(maxsplit=len(fields) - 1) if names.good_quality else []
     quality = dict(zip_longest(fields, codes, fillvalue="" if codes else "good"))

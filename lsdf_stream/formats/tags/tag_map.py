@@ -52,11 +52,11 @@ def _target(record: Record) -> Target | None:
     if word in ("ignore", TOPOLOGY):
         return Target(TOPOLOGY, "") if word == TOPOLOGY else None
     if word not in QUANTITIES and word not in _INJECTIONS:
-        known = name_some([*QUANTITIES.values(), *_INJECTIONS, TOPOLOGY, "ignore"])
+        known = name_some([*QUANTITIES.values(), *_INJECTIONS, TOPOLOGY, "ignore"], most=10)
         raise InputError(f"the quantity {record.text('quantity')!r} is none of {known}")
     identifier = record.text("id")
     check_ids([identifier], DEFAULT_LIMITS)
-    factor = _factor(record)
+    factor = _factor(record, is_power=word != "control")
     if word == "closed":
         states = record.number("closed_value", 1.0), record.number("open_value", 0.0)
         if factor != 1 or states[0] == states[1]:
@@ -69,12 +69,13 @@ def _target(record: Record) -> Target | None:
     return Target(QUANTITIES.get(word, "injection"), identifier, factor * _INJECTIONS.get(word, 1.0))
 
 
-def _factor(record: Record) -> float:
+def _factor(record: Record, *, is_power: bool) -> float:
     written = record.text("sign", "").replace("\u2212", "-").replace(",", ".")
     sign = _SIGNS.get(written.rstrip("0").removesuffix(".") if "1." in written else written)
     if sign is None:
         raise InputError(f"the sign {record.text('sign')!r} is neither 1 nor -1")
-    unit = _MEGAWATTS.get(record.text("unit", "MW").casefold())
+    # A control stays in its own unit, whatever that is.
+    unit = _MEGAWATTS.get(record.text("unit", "MW").casefold()) if is_power else 1.0
     if unit is None:
         raise InputError(f"the unit {record.text('unit')!r} is none of W, kW, MW and GW")
     scale = record.number("scale", 1.0)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from lsdf_stream.formats.text.words import squeeze
 
-QUANTITIES = {squeeze(name): name for name in ("injection", "flow_from", "flow_to", "closed")}
+QUANTITIES = {squeeze(name): name for name in ("injection", "flow_from", "flow_to", "closed", "control")}
 TOPOLOGY = "topology"
 
 

@@ -52,6 +52,7 @@ class Translator:
         self._direct: dict[tuple[str, str], int] = {}
         self._buses: set[str] = set()
         self._branches: set[str] = set()
+        self._controls: set[str] = set()
         self._tables: list[_Table] | None = None
         self._mapped: frozenset[tuple[str, str]] = frozenset()
         self.tags: list[str] = []
@@ -82,7 +83,7 @@ class Translator:
 
     def snapshots(self, times: Times, values: Floats, labels: Sequence[str | None] = ()) -> Snapshots:
         """A sum with a missing term is missing. A branch is open if any of its switches is."""
-        buses, rows, switches = self._tables = self._tables or self._plan()
+        buses, rows, switches, controls = self._tables = self._tables or self._plan()
         raw = values[:, switches.slots]
         closed = np.where(
             raw == switches.states[:, 0], 1.0, np.where(raw == switches.states[:, 1], 0.0, np.nan)
@@ -90,11 +91,22 @@ class Translator:
         if len(switches.ids) < len(switches.slots):
             any_open = np.logical_or.reduceat(closed == 0, switches.starts, axis=1)
             closed = np.where(any_open, 0.0, np.minimum.reduceat(closed, switches.starts, axis=1))
-        injections, flows = _sums(buses, values), _sums(rows, values)
-        for table, result in zip(self._tables, (injections, flows, closed), strict=True):
+        injections, flows, settings = (_sums(table, values) for table in (buses, rows, controls))
+        for table, result in zip(self._tables, (injections, flows, closed, settings), strict=True):
             columns, given = table.direct[:, 0], values[:, table.direct[:, 1]]
             result[:, columns] = np.where(np.isnan(given), result[:, columns], given)
-        return Snapshots(times, buses.ids, injections, rows.ids, flows, switches.ids, closed, tuple(labels))
+        return Snapshots(
+            times,
+            buses.ids,
+            injections,
+            rows.ids,
+            flows,
+            switches.ids,
+            closed,
+            tuple(labels),
+            controls.ids,
+            settings,
+        )
 
     def _add(self, tag: str, targets: Sequence[Target]) -> int:
         slot = len(self.tags)
@@ -117,6 +129,8 @@ class Translator:
         check_ids([target.id], self.limits)
         if target.quantity == "injection":
             known, most, what = self._buses, self.limits.max_buses, "buses"
+        elif target.quantity == "control":
+            known, most, what = self._controls, self.limits.max_controls, "controls"
         else:
             known, most, what = self._branches, self.limits.max_branches, "branches"
         if target.id not in known:
@@ -126,7 +140,7 @@ class Translator:
     def _plan(self) -> list[_Table]:
         columns = sorted(self._terms) if self.sort else list(self._terms)
         tables = []
-        for quantities in (("injection",), ("flow_from", "flow_to"), ("closed",)):
+        for quantities in (("injection",), ("flow_from", "flow_to"), ("closed",), ("control",)):
             own = [column for column in columns if column[0] in quantities]
             terms = [term for column in own for term in self._terms[column]]
             direct = [(k, self._direct[column]) for k, column in enumerate(own) if column in self._direct]

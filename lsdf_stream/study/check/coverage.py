@@ -5,7 +5,7 @@ from datetime import timedelta
 
 import numpy as np
 
-from lsdf_stream.errors import name_some
+from lsdf_stream.errors import counted, name_some
 from lsdf_stream.model.arrays import Floats, Times
 from lsdf_stream.model.plain import solve_plain
 from lsdf_stream.model.rows import FROM, INJECTION, TO
@@ -29,10 +29,12 @@ def contents(survey: Survey) -> Iterator[Finding]:
     buses, from_ends, to_ends = (
         sum(name.startswith(kind) for name in names) for kind in (INJECTION, FROM, TO)
     )
-    switches = len(survey.sample.snapshots().switches)
+    sample = survey.sample.snapshots()
+    switches, controls = len(sample.switches), len(sample.controls)
     text = (
         f"{buses:,} injections, {from_ends:,} from-end flows, {to_ends:,} to-end flows, {switches:,} statuses"
     )
+    text += f", {counted(controls, 'control')}" if controls else ""
     incomplete = not buses or not from_ends + to_ends
     yield Finding("ids", text + "; factors need both injections and flows" * incomplete, incomplete)
     if len(survey.stretches) > 1:

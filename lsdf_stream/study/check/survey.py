@@ -89,7 +89,7 @@ class Sample:
 
 
 def _size(block: Snapshots) -> int:
-    return block.injections.size + block.flows.size + block.closed.size
+    return block.injections.size + block.flows.size + block.closed.size + block.control_values.size
 
 
 class Survey:
@@ -114,7 +114,7 @@ class Survey:
         self.count += len(block)
         self.meters.add(block)
         self.sample.add(block)
-        self.injection_sample.add(replace(block, rows=(), flows=block.flows[:, :0], switches=()))
+        self.injection_sample.add(replace(block, rows=(), flows=block.flows[:, :0], switches=(), controls=()))
 
     def times(self) -> Times:
         """The different timestamps, in order."""
