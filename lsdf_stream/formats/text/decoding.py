@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lsdf_stream.errors import InputError
+from lsdf_stream.formats.overwriting import protect
 
 # Stands for a byte of an unknown code page. It does no harm in a title or a comment, so only the
 # text that is used gets checked for it.
@@ -41,6 +42,7 @@ class Chunk(NamedTuple):
 
 def read_text(path: Path | str, encoding: str | None = None, *, comment: str | None = None) -> str:
     """A small file's text. Bytes of an unknown code page are tolerated only after `comment`."""
+    protect(Path(path))
     text = b"".join(chunk.data for chunk in read_chunks(Path(path), encoding)).decode()
     if UNDECODED in text:
         for number, line in enumerate(text.split("\n"), 1):
