@@ -40,6 +40,11 @@ grids:
 #    network: north.json               # pandapower JSON, MATPOWER .m or a branch table
 #    method: anchored                  # the default with a network; without one, plain is, but anchored is better
 #    monitored_branches: [L1, L7]      # learn these rows only; all if empty
+#    outages: [L1, [L7, L8]]           # to screen; a list trips together. Every single outage if empty
+
+screen:
+  enabled: true                        # rank each grid's outages in the background
+  every_seconds: 5                     # the shortest time between two screens of one grid
 
 # For a topic that carries a message for each tag in place of whole snapshots.
 tags:

@@ -74,6 +74,7 @@ Location = Annotated[Path, AfterValidator(_beside_the_file)]
 TopicName = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,249}$")]
 GridName = Annotated[str, AfterValidator(_grid_name)]
 Words = Annotated[tuple[str, ...], BeforeValidator(_comma_separated)]
+Together = Annotated[tuple[str, ...], Field(min_length=1)]
 Seconds = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(gt=0)]
 
@@ -173,6 +174,12 @@ class GridConfig(_Section):
     network: Location | None = None
     method: Method | None = None
     monitored_branches: Words = ()
+    outages: Annotated[tuple[str | Together, ...], BeforeValidator(_comma_separated)] = ()
+
+
+class ScreenConfig(_Section):
+    enabled: bool = True
+    every_seconds: Seconds = 5
 
 
 @dataclass(frozen=True)
@@ -234,6 +241,7 @@ class Config(_Section):
     solve: SolveConfig = SolveConfig()
     topology: TopologyConfig = TopologyConfig()
     grids: Mapping[GridName, GridConfig] = {}
+    screen: ScreenConfig = ScreenConfig()
     tags: TagsConfig = TagsConfig()
     files: FilesConfig = FilesConfig()
     state_dir: Location = Field(Path("state"), validate_default=True)

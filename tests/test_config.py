@@ -54,6 +54,10 @@ def test_the_anchored_method_needs_no_network(load):
     assert load("grids: {a: {method: anchored}}").settings("a").method == "anchored"
 
 
+def test_outages_are_single_branches_or_lists_that_trip_together(load):
+    assert load("grids: {a: {outages: [7, [007, L2]]}}").grids["a"].outages == ("7", ("007", "L2"))
+
+
 def test_variables_override_the_file(load, monkeypatch):
     monkeypatch.setenv("LSDF_SOLVE__EVERY_SNAPSHOTS", "7")
     monkeypatch.setenv("LSDF_GRIDS__NORTH__MONITORED_BRANCHES", "L1, L2")

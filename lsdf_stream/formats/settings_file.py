@@ -80,9 +80,7 @@ def _value(node: yaml.Node, keys: Keys, path: Path, places: dict[Keys, str]) -> 
     if isinstance(node, yaml.ScalarNode):
         return node.value
     if isinstance(node, yaml.SequenceNode):
-        if not all(isinstance(item, yaml.ScalarNode) for item in node.value):
-            raise InputError(f"{'.'.join(keys)} must list plain values", place=places[keys])
-        return [item.value for item in node.value]
+        return [_item(item, keys, places[keys]) for item in node.value]
     if len(keys) >= _DEEPEST:
         raise InputError("the sections are nested too deeply", place=places[keys])
     section = {}
@@ -97,3 +95,11 @@ def _value(node: yaml.Node, keys: Keys, path: Path, places: dict[Keys, str]) -> 
         if value_node.tag != _NULL:
             section[key_node.value] = _value(value_node, inner, path, places)
     return section
+
+
+def _item(node: yaml.Node, keys: Keys, place: str) -> Any:
+    if isinstance(node, yaml.ScalarNode):
+        return node.value
+    if isinstance(node, yaml.SequenceNode) and all(isinstance(one, yaml.ScalarNode) for one in node.value):
+        return [one.value for one in node.value]
+    raise InputError(f"{'.'.join(keys)} must list plain values", place=place)
