@@ -36,7 +36,7 @@ class Meters:
             return truth
         # A generator for each kind of fault, so that adding one kind leaves the others as they were.
         noise, gross, blanks = rng.spawn(3)
-        values = _values(truth)
+        values = meter_values(truth)
         if self.noise:
             values *= 1 + self.noise * noise.standard_normal(values.shape)
         hit, meter, size, sign = gross.random((len(values), 4)).T
@@ -44,7 +44,7 @@ class Meters:
         values[np.arange(len(values)), (meter * values.shape[1]).astype(np.intp)] += error
         if self.blanks:
             values[blanks.random(values.shape) < self.blanks] = np.nan
-        return _with_values(truth, values)
+        return with_meter_values(truth, values)
 
 
 class FaultyMeters:
@@ -57,24 +57,28 @@ class FaultyMeters:
         self._frozen = {meter: mw for meter, mw in self._frozen.items() if faults.get(meter) == "freeze"}
         if not faults:
             return block
-        values = _values(block)
-        meters = [*(INJECTION + bus for bus in block.buses), *block.rows]
-        for column, meter in enumerate(meters):
+        values = meter_values(block)
+        for column, meter in enumerate(meter_names(block)):
             match faults.get(meter):
                 case "freeze":
-                    values[:, column] = self._frozen.setdefault(meter, _values(truth[:1])[0, column])
+                    values[:, column] = self._frozen.setdefault(meter, meter_values(truth[:1])[0, column])
                 case "zero":
                     values[:, column] = 0.0
                 case "lose":
                     values[:, column] = np.nan
                 case "reverse":
                     values[:, column] *= -1
-        return _with_values(block, values)
+        return with_meter_values(block, values)
 
 
-def _values(block: Snapshots) -> Floats:
+def meter_names(block: Snapshots) -> tuple[str, ...]:
+    return (*(INJECTION + bus for bus in block.buses), *block.rows)
+
+
+def meter_values(block: Snapshots) -> Floats:
+    """A copy of the injections and then the flows, a column for each meter."""
     return np.hstack([block.injections, block.flows])
 
 
-def _with_values(block: Snapshots, values: Floats) -> Snapshots:
+def with_meter_values(block: Snapshots, values: Floats) -> Snapshots:
     return replace(block, injections=values[:, : len(block.buses)], flows=values[:, len(block.buses) :])

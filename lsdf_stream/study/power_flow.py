@@ -23,11 +23,13 @@ class Switching:
         open: every open branch.
         splits: pairs of a bus and a branch that has moved to that bus's second busbar.
         taps: pairs of a branch and the factor by which its ratio differs from the case's.
+        shifts: pairs of a branch and the degrees that are added to its phase shift.
     """
 
     open: frozenset[str] = frozenset()
     splits: frozenset[tuple[str, str]] = frozenset()
     taps: frozenset[tuple[str, float]] = frozenset()
+    shifts: frozenset[tuple[str, float]] = frozenset()
 
 
 class Solution(NamedTuple):
@@ -65,7 +67,7 @@ class PowerFlow:
         self.live: Flags = live_nodes[self._node]
         closed &= live_nodes[self._ends[0]]
 
-        self._end_admittance = _end_admittance(case, switching.taps, self._ends, closed, count)
+        self._end_admittance = _end_admittance(case, switching, self._ends, closed, count)
         each_end = np.arange(self._ends.size)
         self._leaving = sparse.csr_array(
             (np.ones(len(each_end)), (self._ends.ravel(), each_end)), (count, len(each_end))
@@ -144,12 +146,16 @@ def _slack_buses(case: AcCase, island: Indices) -> Indices:
 
 
 def _end_admittance(
-    case: AcCase, taps: frozenset[tuple[str, float]], ends: Indices, closed: Flags, count: int
+    case: AcCase, switching: Switching, ends: Indices, closed: Flags, count: int
 ) -> sparse.csr_array:
     """The matrix from node voltages to the current into each branch end."""
-    factors = dict(taps)
-    scale = np.array([[1 / factors.get(branch.id, 1.0), 1.0] for branch in case.network.branches])
-    ports = case.two_ports * scale[:, :, None] * scale[:, None, :] * closed[:, None, None]
+    ids = [branch.id for branch in case.network.branches]
+    scale = np.ones((len(ids), 2), dtype=complex)
+    for branch, factor in switching.taps:
+        scale[ids.index(branch), 0] /= factor
+    for branch, degrees in switching.shifts:
+        scale[ids.index(branch), 0] /= np.exp(1j * np.radians(degrees))
+    ports = case.two_ports * scale.conj()[:, :, None] * scale[:, None, :] * closed[:, None, None]
     values = ports.transpose(1, 0, 2)
     rows = np.broadcast_to(np.arange(ends.size).reshape(2, -1, 1), values.shape)
     columns = np.broadcast_to(ends.T, values.shape)
