@@ -20,7 +20,8 @@ from lsdf_stream.study.operation.scada import scada
 from lsdf_stream.study.transfers import Transfers
 
 TUNED_ON = ["case57", "case118", "case_illinois200", "GBreducednetwork"]
-HELD_OUT = ["case39", "case89pegase", "case300", "case1354pegase"]
+# case300 is left out: its power flow has no solution at the daily peak.
+HELD_OUT = ["case39", "case89pegase", "case_ACTIVSg500", "case1354pegase"]
 DAY, HOUR = 288, 12  # snapshots
 OPEN_NOISE_MW = 0.3
 PAIRS, TRANSFER_MW = 20, 50.0

@@ -143,7 +143,7 @@ def _utc(text: str) -> datetime:
 
 def _beside(out: Path, network: "Network", source: Path) -> Path:
     """A branch table, which reads fastest, unless the network has more in it than branches."""
-    suffix = source.suffix if network.fused or network.internal_buses else ".csv"
+    suffix = source.suffix if network.joined or network.internal_buses else ".csv"
     return out.with_name(f"{Path(out.name.removesuffix('.gz')).stem}.network{suffix}")
 
 
@@ -155,7 +155,7 @@ def _network_writer(path: Path, network: "Network", source: Path) -> Callable[[]
     require_writable(path)
     if path.suffix == source.suffix:
         return partial(shutil.copyfile, source, path)
-    if network.fused:
+    if network.joined:
         raise InputError(
             f"a network with fused buses can be written only as {source.suffix}", place=str(path)
         )

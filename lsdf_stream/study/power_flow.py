@@ -54,7 +54,7 @@ class PowerFlow:
             raise InputError(f"the simulation has no model of the network's {', '.join(case.unmodelled)}")
         self._case = case
         switching = switching or Switching(case.network.open_branches)
-        self._node, self._ends = _nodes(case, switching.splits)
+        self._node, self._ends = _nodes(case, switching)
         count = max(self._node.max(), self._ends.max()) + 1
         self._gather = sparse.csr_array(
             (np.ones(len(self._node)), (self._node, np.arange(len(self._node)))), (count, len(self._node))
@@ -120,11 +120,11 @@ def _components(count: int, starts: Indices, ends: Indices) -> Indices:
     return np.asarray(connected_components(graph, directed=False)[1], dtype=np.intp)
 
 
-def _nodes(case: AcCase, splits: frozenset[tuple[str, str]]) -> tuple[Indices, Indices]:
+def _nodes(case: AcCase, switching: Switching) -> tuple[Indices, Indices]:
     """The node of each bus, and of each branch end (2 x branches)."""
-    network = case.network
-    fused = (positions((pair[end] for pair in network.fused), case.buses) for end in (0, 1))
-    node = _components(len(case.buses), *fused)
+    network, splits = case.network, switching.splits
+    pairs = network.with_open(switching.open).joined
+    node = _components(len(case.buses), *(positions((p[end] for p in pairs), case.buses) for end in (0, 1)))
     node_of = dict(zip(case.buses, node.tolist(), strict=True))
     spare = {bus: node.max() + 1 + k for k, bus in enumerate(sorted({bus for bus, _ in splits}))}
     ends = [

@@ -178,7 +178,7 @@ class Simulation:
     def _snapshots(self, times: Times, solution: Solution, state: State) -> Snapshots:
         network, scenario = self.case.network, self.scenario
         present = [branch for branch in network.branches if branch.id not in state.absent]
-        wired = {bus for b in present for bus in (b.from_bus, b.to_bus)}.union(*network.fused)
+        wired = {bus for b in present for bus in (b.from_bus, b.to_bus)}.union(*network.joined)
         wired.difference_update(network.internal_buses)
         buses = tuple(bus for bus in self.case.buses if bus in wired)
         ends = {"both": (FROM, TO), "from": (FROM,), "to": (TO,)}[scenario.ends]

@@ -27,7 +27,7 @@ def ac_transfers(
     network: Network | None = None,
 ) -> Transfers:
     """The truth, or with `network` what a full AC model with its impedances says. NaN without a solution."""
-    flow = grid.power_flow(at, case=network and case_with(grid.case, network))
+    flow = grid.power_flow(at, case=case_with(grid.case, network) if network else None)
     schedule = grid.schedule(np.full(1 + len(pairs), at))
     for point, pair in zip(schedule[1:], pairs, strict=True):
         point[positions(pair, grid.case.buses)] += (mw, -mw)
@@ -37,7 +37,7 @@ def ac_transfers(
 
 def ac_outage(grid: OperatedGrid, at: int, branches: Sequence[str], network: Network | None = None) -> Floats:
     """The change of each of `grid.rows` when these branches trip together. `network` is as above."""
-    case, now = network and case_with(grid.case, network), grid.switching(at)
+    case, now = case_with(grid.case, network) if network else None, grid.switching(at)
     before, after = (
         grid.power_flow(at, switching, case).solve(grid.schedule(np.array([at]))).flows[0]
         for switching in (now, replace(now, open=now.open.union(branches)))

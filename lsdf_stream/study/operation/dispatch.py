@@ -84,7 +84,7 @@ class Dispatch:
             rng = self._operation.rng(Stream.STEPS, day)
             steps = np.cumsum(rng.random((slots, count)) < _STEPS_PER_DAY / slots, axis=0)
             degrees = rng.integers(-_WIDEST_DEGREES, _WIDEST_DEGREES + 1, (slots + 1, count))
-            return degrees[steps[slot], np.arange(count)].astype(float)
+            return np.asarray(degrees[steps[slot], np.arange(count)], dtype=float)
 
         return _by_period(hours, SHIFTER_HOURS, draw) if count else np.empty((len(hours), 0))
 
