@@ -102,6 +102,20 @@ def judge(name, run, feed, network, readings=None):
     return tally
 
 
+def events_until(learner, feed, stops):
+    """Feed up to each stop in turn, and yield the stop with the events so far.
+
+    An event is its kind, the number of its snapshot, and its details.
+    """
+    events, fed = [], 0
+    for stop in sorted({min(stop, len(feed)) for stop in (*stops, len(feed))}):
+        outcome = learner.learn(feed[fed:stop], behind=len(feed.buses) > LARGEST_LIVE)
+        for event in outcome.events:
+            events.append((event.kind, int(np.searchsorted(feed.timestamps, event.timestamp)), event.details))
+        fed = stop
+        yield stop, events
+
+
 def predict(factors, snapshots):
     """Snapshots x the set's rows. A bus that the snapshots lack keeps the injection that the set has."""
     columns = positions(factors.buses, snapshots.buses)

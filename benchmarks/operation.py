@@ -10,10 +10,9 @@ import argparse
 import numpy as np
 
 from benchmarks.judging import coverage, judge, width
-from benchmarks.runs import HELD_OUT, TUNED_ON, feed_and_file, load_run
+from benchmarks.runs import HELD_OUT, METERS, TUNED_ON, add_run_options, feed_and_file, load_run
 from benchmarks.tables import geometric_mean, percent, print_table, ratio
 
-METERS = ["exact", "scada", "endpoints"]
 HEADER = [
     *("Grid", "Flow", "Transfer", "Answer", "AC model", "Hot-start MW, flow / transfer"),
     *("Finite bounds", "Covered", "Width / needed", "Transfers covered", "Width / needed"),
@@ -44,13 +43,11 @@ def rows(options, meters):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--grids", nargs="+", default=TUNED_ON + HELD_OUT)
-    parser.add_argument("--days", type=float, help="14 by default, and 10 above 1,000 buses")
-    parser.add_argument("--meters", nargs="+", choices=[*METERS, "noisy"], default=METERS)
-    parser.add_argument("--seed", type=int, default=0)
+    add_run_options(parser, TUNED_ON + HELD_OUT)
+    parser.add_argument("--meters", nargs="+", choices=METERS, default=["exact", "scada", "endpoints"])
     options = parser.parse_args()
     for meters in options.meters:
-        print(f"\nMeters: {meters}")
+        print(f"\nWith {METERS[meters]}:")
         print_table(HEADER, rows(options, meters))
 
 

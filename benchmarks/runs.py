@@ -12,6 +12,7 @@ import numpy as np
 from lsdf_stream.model.snapshots import Snapshots
 from lsdf_stream.study.cases import load_case
 from lsdf_stream.study.operation.answers import ac_transfers, plant_pairs
+from lsdf_stream.study.operation.faults import partly_metered
 from lsdf_stream.study.operation.network_file import endpoints_only, with_errors
 from lsdf_stream.study.operation.outages import Outage
 from lsdf_stream.study.operation.recipe import Operation
@@ -24,6 +25,13 @@ TUNED_ON = ["case57", "case118", "case_illinois200", "GBreducednetwork"]
 HELD_OUT = ["case39", "case89pegase", "case_ACTIVSg500", "case1354pegase"]
 DAY, HOUR = 288, 12  # snapshots
 OPEN_NOISE_MW = 0.3
+METERS = {
+    "exact": "exact meters",
+    "scada": "SCADA meters",
+    "endpoints": "SCADA meters, and a network of endpoints alone",
+    "noisy": "SCADA meters that read noise on open branches",
+    "partial": "noisy SCADA meters on 90% of the loads and at the from ends of 70% of the branches",
+}
 PAIRS, TRANSFER_MW = 20, 50.0
 CACHE = Path(__file__).parents[1] / ".cache" / "operation"
 RECIPE = 1  # raise it when the simulation changes, so that no stale run is read
@@ -63,10 +71,18 @@ def load_run(name, days=None, **options):
 
 
 def feed_and_file(run, meters):
-    """The snapshots and the network that a learner gets with `exact`, `scada`, `noisy` or `endpoints`."""
-    noise = OPEN_NOISE_MW if meters == "noisy" else 0.0
+    """The snapshots and the network that a learner gets with one of `METERS`."""
+    noise = 0.0 if meters in ("scada", "endpoints") else OPEN_NOISE_MW
     feed = run.truth if meters == "exact" else scada(run.truth, open_noise_mw=noise)
+    if meters == "partial":
+        feed = partly_metered(feed, run.grid.case)
     return feed, endpoints_only(run.network) if meters == "endpoints" else with_errors(run.network)
+
+
+def add_run_options(parser, grids):
+    parser.add_argument("--grids", nargs="+", default=grids)
+    parser.add_argument("--days", type=float, help="14 by default, and 10 above 1,000 buses")
+    parser.add_argument("--seed", type=int, default=0)
 
 
 def moments(run):

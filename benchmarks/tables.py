@@ -21,3 +21,7 @@ def percent(share):
 def geometric_mean(rows):
     """Of each column."""
     return np.exp(np.log(rows).mean(axis=0))
+
+
+def share_of(part, whole):
+    return f"{part} of {whole} ({part / whole:.1%})" if whole else "-"
