@@ -6,7 +6,7 @@ Factors are handed over only while they are fit for use: never stale, withdrawn 
 import json
 import ssl
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from http.client import HTTPException
@@ -98,7 +98,7 @@ class Client:
         bootstrap_servers: str,
         *,
         max_age: float | None = _MAX_AGE_SECONDS,
-        **settings: str | float | Path,
+        **settings: str | float | Path | Mapping[str, str],
     ) -> Self:
         """Read the Kafka feed. `settings` are further keys of the configuration's `kafka` section."""
         try:

@@ -1,22 +1,32 @@
-"""A factor set, and the questions that it answers."""
+"""A factor set, and the questions that it answers. The modules beside this one work them out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import isfinite
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lsdf_stream.errors import InputError, UnsupportedError, name_some
+from lsdf_stream.model import capacity, loading, outages, prediction, relief, transfers
+from lsdf_stream.model.answers import Answer as Answer
+from lsdf_stream.model.answers import Capacity, Loadings, ParameterRow, Predictions, Relief, Screen, table
+from lsdf_stream.model.answers import Losses as Losses
 from lsdf_stream.model.arrays import Floats, positions
-from lsdf_stream.model.dc import DcModel
+from lsdf_stream.model.by_id import ById
+from lsdf_stream.model.contingency import Contingency, Outage, contingency_of
 from lsdf_stream.model.disputes import Disputes
+from lsdf_stream.model.learned_network import LearnedNetwork
 from lsdf_stream.model.network import Network
-from lsdf_stream.model.outages import learned_outage_factors, network_outage_factors
+from lsdf_stream.model.outages import Ends, by_row
 from lsdf_stream.model.parameters import Parameters
-from lsdf_stream.model.rows import FROM, TO, branch_of, other_ends
-from lsdf_stream.model.support import UNSEEN_SHARE, Support
+from lsdf_stream.model.prediction import Given, state_of
+from lsdf_stream.model.rows import FROM, branch_of, other_ends
+from lsdf_stream.model.screen import Screening
+from lsdf_stream.model.support import Support
+from lsdf_stream.model.transfers import unit_transfer
 from lsdf_stream.model.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
@@ -24,38 +34,16 @@ if TYPE_CHECKING:
 
 Method = Literal["plain", "anchored"]
 Quality = Literal["insufficient", "provisional", "confirmed"]
-Basis = Literal["data", "network", "unsupported"]
-ShiftKeys = Mapping[str, float]
-
-
-@dataclass(frozen=True)
-class Answer:
-    """MW for each row, and what they rest on.
-
-    Attributes:
-        bounds: the 99% error bound of each row. None for a transfer or an outage, and for
-            injections unlike those on which the errors were measured.
-        basis: `data` if the learned snapshots cover the question, `network` if the network fills
-            in what they lack, and `unsupported` if nothing does.
-    """
-
-    flows: dict[str, float]
-    bounds: dict[str, float] | None
-    basis: Basis
-
-
-@dataclass(frozen=True)
-class Losses:
-    """MW lost in each branch that has factors for both ends, and their sum."""
-
-    branches: dict[str, float]
-    total: float
-    basis: Basis
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FactorSet:
     """One grid's factors in one topology: `flows = factors @ injections + offset`, in MW.
+
+    Questions about the present state start from the operating point. The keywords `injections`,
+    `controls` and `flows` replace it with fresher values, and `ratings` replaces the network's. Where
+    neither data nor network gives an answer, a question raises UnsupportedError, unless `extrapolate`
+    asks for a marked guess.
 
     Attributes:
         bounds: for each row, the error that 99% of measured flows stayed within before they were
@@ -106,13 +94,19 @@ class FactorSet:
         """The paper's convergence indicator (equation 21): half the Frobenius norm of the factors."""
         return float(np.linalg.norm(self.factors)) / 2
 
-    def predict(self, injections: Mapping[str, float]) -> Answer:
-        """The flows for an injection at every bus."""
-        flows, basis = self._flows(injections)
-        return Answer(self._by_row(flows), self._by_row(self.bounds) if basis == "data" else None, basis)
+    def predict(self, injections: ById | None = None, *, controls: ById | None = None) -> Answer:
+        """The flows for an injection at every bus, and new values for some controls."""
+        _, flows, basis = state_of(self, injections=injections, controls=controls)
+        return Answer(
+            by_row(self.rows, flows), by_row(self.rows, self.bounds) if basis == "data" else None, basis
+        )
 
-    def losses(self, injections: Mapping[str, float]) -> Losses:
-        flows, basis = self._flows(injections)
+    def predict_many(self, injections: ArrayLike, *, controls: ArrayLike | None = None) -> Predictions:
+        """The same for an array (cases x buses), or for a pandas table with a column for each bus."""
+        return prediction.predict_many(self, injections, controls)
+
+    def losses(self, injections: ById | None = None, *, controls: ById | None = None) -> Losses:
+        _, flows, basis = state_of(self, injections=injections, controls=controls)
         ends = enumerate(zip(self.rows, other_ends(self.rows), strict=True))
         lost = {
             branch_of(row): float(flows[here] + flows[there])
@@ -123,56 +117,114 @@ class FactorSet:
             raise UnsupportedError(f"losses need both ends of a branch, and {self.grid!r} has only one")
         return Losses(lost, sum(lost.values()), basis)
 
+    def loadings(self, *, ratings: ById | None = None, **given: Unpack[Given]) -> Loadings:
+        """Each branch's flow against its rating, the most loaded first."""
+        return loading.loadings(self.rows, state_of(self, **given), self._ratings(ratings))
+
     def transfer(
-        self, source: str | ShiftKeys, sink: str | ShiftKeys, mw: float = 1.0, *, extrapolate: bool = False
+        self,
+        source: str | ById,
+        sink: str | ById,
+        mw: float = 1.0,
+        *,
+        outage: Outage | None = None,
+        ends: Ends | None = None,
+        extrapolate: bool = False,
     ) -> Answer:
         """The change in flows when `mw` more is injected at `source` and taken out at `sink`.
 
-        Each is a bus id, or shift keys: weights by bus id. Raises UnsupportedError where neither
-        data nor network gives the answer, unless `extrapolate` asks for a marked guess.
+        Each is a bus id, or shift keys: weights by bus id. With an `outage`, this is the OTDF.
         """
         if not isfinite(mw):
             raise InputError(f"the size of a transfer must be a finite number of MW, not {mw}")
-        change = self._shares(source) - self._shares(sink)
-        self._require_one_island(change)
-        return self._answer_change(mw * change, f"a transfer from {source!r} to {sink!r}", extrapolate)
+        return transfers.transfer(self, source, sink, mw, _optional(outage), ends, extrapolate)
 
     def zonal_factors(
-        self, shift_keys: Mapping[str, ShiftKeys], *, extrapolate: bool = False
+        self, shift_keys: Mapping[str, ById], *, outage: Outage | None = None, extrapolate: bool = False
     ) -> dict[str, dict[str, float]]:
         """Each zone's factors against the first zone, so a trade's factors are seller minus buyer."""
-        hub = next(iter(shift_keys.values()), {})
+        zones, during = dict(shift_keys.items()), _optional(outage)
+        hub = next(iter(zones.values()), {})
         return {
-            zone: self.transfer(keys, hub, extrapolate=extrapolate).flows for zone, keys in shift_keys.items()
+            zone: self.transfer(keys, hub, outage=during, extrapolate=extrapolate).flows
+            for zone, keys in zones.items()
         }
 
-    def outage_factors(self, branch: str, *, ends: tuple[str, str] | None = None) -> dict[str, float]:
+    def outage_factors(
+        self, branch: str, *, ends: tuple[str, str] | None = None, extrapolate: bool = False
+    ) -> dict[str, float]:
         """Each row's change for every MW that `branch` carried from its from end (the LODF).
 
         Without a network, `ends` names the branch's from and to buses. Raises IslandingError if
         the outage splits the grid.
         """
-        return self._by_row(self._outage(branch, ends)[0], self._networked_rows)
+        return outages.outage_factors(self, branch, ends, extrapolate)
 
     def post_outage_flows(
-        self, injections: Mapping[str, float], branch: str, *, ends: tuple[str, str] | None = None
+        self,
+        injections: ById | None = None,
+        branch: Outage | None = None,
+        *,
+        ends: Ends | None = None,
+        controls: ById | None = None,
+        flows: ById | None = None,
+        extrapolate: bool = False,
     ) -> Answer:
-        """The flows for these injections once `branch` has tripped."""
-        spread, outage_basis = self._outage(branch, ends)
-        flows, basis = self._flows(injections)
-        signs = self._signs(branch)
-        flows += spread * (flows @ signs / np.count_nonzero(signs))
-        flows[signs != 0] = 0
-        return Answer(
-            self._by_row(flows, self._networked_rows), None, outage_basis if basis == "data" else basis
-        )
+        """The flows once `branch` has tripped. It is one id, a list of ids or a Contingency."""
+        if branch is None:
+            raise InputError("name the outage, as in post_outage_flows(branch='L1')")
+        state = state_of(self, injections=injections, controls=controls, flows=flows)
+        return outages.post_outage_flows(self, state, contingency_of(branch), ends, extrapolate)
+
+    def screen(
+        self, outages: Iterable[Outage] | None = None, *, ratings: ById | None = None, **given: Unpack[Given]
+    ) -> Screen:
+        """These outages, or all single ones, ranked by the worst loading after them."""
+        return Screening(self._model, state_of(self, **given), self._ratings(ratings), outages).result()
+
+    def transfer_capacity(
+        self,
+        source: str | ById,
+        sink: str | ById,
+        *,
+        outages: Iterable[Outage] | None = None,
+        ratings: ById | None = None,
+        extrapolate: bool = False,
+        **given: Unpack[Given],
+    ) -> Capacity:
+        """How many MW more can be moved, in the intact grid and after these outages or any single one."""
+        model, state = self._model, state_of(self, **given)
+        unit = unit_transfer(self, source, sink, extrapolate)
+        return capacity.transfer_capacity(model, state, unit, self._ratings(ratings), outages, extrapolate)
+
+    def relief(
+        self,
+        branch: str,
+        *,
+        outage: Outage | None = None,
+        among: Iterable[str] | None = None,
+        count: int = 5,
+        ratings: ById | None = None,
+        extrapolate: bool = False,
+        **given: Unpack[Given],
+    ) -> Relief:
+        """The `count` buses that relieve a branch most by injecting more, and as many by injecting less."""
+        state, rating = state_of(self, **given), self._ratings(ratings).get(branch)
+        return relief.relief(self, state, branch, rating, _optional(outage), among, count, extrapolate)
+
+    def parameter_table(self) -> "pd.DataFrame":
+        """Each branch's learned impedances beside the file's: effective values, not nameplate ones."""
+        return table(self._parameter_rows(), ParameterRow._fields)
 
     def select(self, rows: Sequence[str]) -> "FactorSet":
         """The same set with only these rows, in this order."""
         chosen = positions(rows, self.rows)
         if unknown := [row for row, position in zip(rows, chosen, strict=True) if position < 0]:
             raise InputError(f"grid {self.grid!r} has no row {name_some(unknown)}")
-        arrays = {name: getattr(self, name)[chosen] for name in ("factors", "offset", "bounds")}
+        names = ["factors", "offset", "bounds"]
+        names += ["control_factors"] * bool(self.controls)
+        names += ["operating_flows"] * (self.operating_flows is not None)
+        arrays: dict[str, Any] = {name: getattr(self, name)[chosen] for name in names}
         return replace(self, rows=tuple(rows), **arrays)
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -181,85 +233,33 @@ class FactorSet:
 
         return pd.DataFrame(self.factors, pd.Index(self.rows, name="row"), pd.Index(self.buses, name="bus"))
 
-    def _flows(self, injections: Mapping[str, float]) -> tuple[Floats, Basis]:
-        vector = self._vector(injections)
-        if absent := [bus for bus in self.buses if bus not in injections]:
-            raise InputError(f"no injection is given for bus {name_some(absent)}; give 0 where there is none")
-        basis: Basis = "data"
-        if self._support is None or self.quality == "insufficient" or self._support.distance(vector) > 1:
-            basis = "network" if self._anchored and self._balances(vector) else "unsupported"
-        return self.factors @ vector + self.offset, basis
+    def _ratings(self, given: ById | None = None) -> dict[str, float]:
+        return loading.ratings_of(self.network, self.rows, given)
 
-    def _balances(self, injections: Floats) -> bool:
-        """Whether the injections add up as the learned ones did, give or take generous losses."""
-        usual = self._support.mean.sum() if self._support else 0.0
-        return bool(abs(injections.sum() - usual) <= abs(usual) + 0.05 * np.abs(injections).sum())
+    def _parameter_rows(self) -> list[ParameterRow]:
+        if (learned := self.parameters) is None:
+            raise UnsupportedError(f"this set of {self.grid!r} has no learned parameters")
+        columns = (getattr(learned, name).tolist() for name in ParameterRow._fields[1:-1])
+        rows = zip(learned.branches, *columns, strict=True)
+        return [ParameterRow._make((*row, learned.in_use)) for row in rows]
 
-    def _answer_change(self, change: Floats, question: str, extrapolate: bool) -> Answer:
-        flows = self.factors @ change
-        if self._support and self.quality != "insufficient" and self._support.covers_change(change):
-            return Answer(self._by_row(flows), None, "data")
-        if self._anchored and self._dc and (self._dc.nodes(self.buses)[change != 0] >= 0).all():
-            return Answer(self._by_row(flows, self._networked_rows), None, "network")
-        if extrapolate:
-            return Answer(self._by_row(flows), None, "unsupported")
-        raise UnsupportedError(
-            f"the snapshots of {self.grid!r} have not shown {question}, and no network stands in for them"
+    @cached_property
+    def _model(self) -> LearnedNetwork:
+        if self.network is None:
+            raise UnsupportedError(f"this question needs a network, and the set of {self.grid!r} has none")
+        return LearnedNetwork(
+            self.parameters.applied_to(self.network) if self.parameters else self.network,
+            self.buses,
+            self.rows,
+            uncertainty=self._uncertainty,
+            disputes=self._disputes,
+            # A set from a file of the first format answers as it always has.
+            with_losses=self.operating_flows is not None or self.parameters is not None,
         )
 
-    def _outage(self, branch: str, ends: tuple[str, str] | None) -> tuple[Floats, Basis]:
-        if self._dc:
-            return network_outage_factors(self._dc, self.rows, branch), "network"
-        signs = self._signs(branch)
-        if ends is None:
-            raise UnsupportedError(f"this set has no network, so the end buses of {branch!r} must be given")
-        response = np.array(list(self.transfer(*ends).flows.values()))
-        return learned_outage_factors(response, signs, branch, UNSEEN_SHARE), "data"
 
-    def _signs(self, branch: str) -> Floats:
-        signs = np.array([{FROM + branch: 1.0, TO + branch: -1.0}.get(row, 0.0) for row in self.rows])
-        if not signs.any():
-            raise InputError(f"grid {self.grid!r} has no factors for branch {branch!r}")
-        return signs
-
-    def _require_one_island(self, change: Floats) -> None:
-        if self._dc:
-            nodes = self._dc.nodes(self.buses)
-            known = nodes >= 0
-            moved = np.bincount(self._dc.island[nodes[known]], change[known])
-            if not change[~known].any() and np.abs(moved).max() > 1e-9:
-                raise UnsupportedError("no power can move between these buses: they lie in different islands")
-
-    def _shares(self, keys: str | ShiftKeys) -> Floats:
-        weights = self._vector({keys: 1.0} if isinstance(keys, str) else keys)
-        if weights.sum() <= 0:
-            raise InputError(f"shift keys must add up to more than zero: {keys!r}")
-        return weights / float(weights.sum())
-
-    def _vector(self, values: Mapping[str, float]) -> Floats:
-        if unknown := sorted(values.keys() - set(self.buses), key=str):
-            raise InputError(f"grid {self.grid!r} has no bus {name_some(unknown)} (ids are text)")
-        vector = np.array([values.get(bus, 0.0) for bus in self.buses], dtype=float)
-        if broken := [self.buses[k] for k in np.flatnonzero(~np.isfinite(vector))]:
-            raise InputError(f"the value at bus {name_some(broken)} is not a finite number")
-        return vector
-
-    def _by_row(self, values: Floats, only: frozenset[str] | None = None) -> dict[str, float]:
-        pairs = zip(self.rows, values.tolist(), strict=True)
-        return {row: value for row, value in pairs if only is None or row in only}
-
-    @property
-    def _anchored(self) -> bool:
-        return self.method == "anchored" and self.network is not None
-
-    @cached_property
-    def _dc(self) -> DcModel | None:
-        return DcModel(self.network) if self.network else None
-
-    @cached_property
-    def _networked_rows(self) -> frozenset[str] | None:
-        """An answer that rests on the network leaves out the rows that the network lacks."""
-        if self._dc is None:
-            return None
-        known = set(self._dc.branch_ids)
-        return frozenset(row for row in self.rows if branch_of(row) in known)
+def _optional(outage: Outage | None) -> Contingency | None:
+    """An empty list of branches is no outage."""
+    if outage is None or isinstance(outage, str | Contingency) or not isinstance(outage, Iterable):
+        return None if outage is None else contingency_of(outage)
+    return Contingency(ids) if (ids := list(outage)) else None

@@ -1,0 +1,238 @@
+"""How flows change in the learned network when it is switched, with the change in losses.
+
+Both classes give `change(flows)`: the change of each branch's midpoint flow and of its loss
+(branches x cases). `Trips` does many single outages on one factorisation. `Switched` factorises the
+network anew, and so takes any one contingency.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from lsdf_stream.errors import InputError, IslandingError, UnsupportedError, name_some
+from lsdf_stream.model.arrays import Flags, Floats, Indices, positions
+from lsdf_stream.model.contingency import Contingency
+from lsdf_stream.model.dc import DcModel
+from lsdf_stream.model.learned_network import BranchFlows, LearnedNetwork, half_ends
+
+# Each round shrinks the error by about the marginal loss, which is seldom above a tenth.
+_LOSS_ROUNDS = 2
+IDLE_MW = 0.5  # a bus that injects less may be cut off without harm
+# A transfer between a branch's ends that finds less than this share of another path has none.
+ONLY_PATH = 1e-8
+
+
+class Trips:
+    """The outages of single closed branches, each on its own. Those that split the grid are set apart."""
+
+    def __init__(self, model: LearnedNetwork, branches: Indices, names: Sequence[str]) -> None:
+        self._model = model
+        response = model.dc.flows(model.dc.incidence[branches].toarray().T)
+        around = 1 - response[branches, np.arange(len(branches))]
+        meshed = np.abs(around) > ONLY_PATH
+        self.names = [name for name, kept in zip(names, meshed, strict=True) if kept]
+        self.splitting = [name for name, kept in zip(names, meshed, strict=True) if not kept]
+        self._branches = branches[meshed]
+        self.opened = self._branches, np.arange(len(self._branches))
+        self.lodf: Floats = np.ascontiguousarray(response[:, meshed] / around[meshed])
+        self.lodf[self.opened] = -1
+
+    def change(self, flows: BranchFlows) -> tuple[Floats, Floats]:
+        dc = self._model.dc
+
+        def spread(injections: Floats) -> Floats:
+            intact = dc.flows(injections)
+            intact += self.lodf * intact[self.opened]
+            return intact
+
+        supply = _loss_supply(self._model, dc, flows.injections)
+        lossless = self.lodf * flows.middle[self._branches]
+        return _with_losses(flows, lossless, self.opened, spread, _Drawing(dc, supply))
+
+    def require_support(self, case: int, _: BranchFlows) -> None:
+        dc, branch = self._model.dc, int(self._branches[case])
+        change = np.zeros(dc.node_count)
+        change[dc.from_node[branch]] += 1
+        change[dc.to_node[branch]] -= 1
+        lodf = self.lodf[:, case].copy()
+        self._model.require_support(_Without(dc, branch, lodf), change, lodf, _question(self.names[case]))
+
+
+class _Without(DcModel):
+    """A DC model with one branch out, on the factorisation of the intact one."""
+
+    def __init__(self, intact: DcModel, branch: int, lodf: Floats) -> None:
+        vars(self).update(vars(intact))
+        self.closed = intact.closed.copy()
+        self.closed[branch] = False
+        self._intact, self._branch, self._lodf = intact, branch, lodf
+
+    def flows(self, injections: Floats) -> Floats:
+        intact = self._intact.flows(injections)
+        return np.asarray(intact + np.outer(self._lodf, intact[self._branch]))
+
+
+class Switched:
+    """The network after one contingency, or as it is with None. `injections` are by the network's buses.
+
+    They size the lost plants, and tell which buses may be cut off. Without them none may.
+    """
+
+    def __init__(self, model: LearnedNetwork, outage: Contingency | None, injections: Floats | None) -> None:
+        self._model = model
+        network, base = model.network, model.dc
+        self.names = [outage.name if outage else ""]
+        self.opening = _elements(model, outage.open if outage else (), closed=True)
+        self.closing = _elements(model, outage.close if outage else (), closed=False)
+        after = network.with_open(network.open_branches.union(self.opening).difference(self.closing))
+        self.dc = base if after is network else DcModel(after)
+        opened = np.flatnonzero(base.closed & ~self.dc.closed)
+        self.opened = opened, np.zeros_like(opened)
+        self._placement = self.dc.placement(network.buses)
+        self.island: Indices = self.dc.island[self.dc.nodes(network.buses)]
+        self._require_whole(injections)
+        injections = np.zeros(len(network.buses)) if injections is None else injections
+        self._plants, supply = np.zeros(len(injections)), None
+        if outage and (outage.plants or outage.pickup):
+            self._plants, supply = self._lose_plants(outage, injections)
+        self._drawing = _Drawing(self.dc, _loss_supply(model, self.dc, injections, supply))
+
+    def change(self, flows: BranchFlows, more: Floats | float = 0.0) -> tuple[Floats, Floats]:
+        """`more` is a further change of injections, by the network's buses."""
+        return _with_losses(flows, self._lossless(flows, more), self.opened, self.dc.flows, self._drawing)
+
+    def require_support(self, _: int, flows: BranchFlows) -> None:
+        change = self._lossless(flows)[:, 0]
+        # The power that takes another way enters the branches that stay, at nodes of either topology.
+        staying = change * (self.dc.closed & self._model.dc.closed)
+        entering = [(dc.incidence.T @ staying, dc) for dc in (self.dc, self._model.dc)]
+        after, before = (np.abs(nodal).sum() for nodal, _ in entering)
+        if max(after, before) > 1e-9:
+            nodal = entering[0][0] if 2 * after > before else self._across_couplers(before / 2)
+            self._model.require_support(self.dc, nodal, change, _question(self.names[0]))
+
+    def _across_couplers(self, mw: float) -> Floats:
+        """What passes a coupler that closes stays within one node, so its size is all that can be said."""
+        ends = [switch.from_bus for switch in self._model.network.switches if switch.id in self.closing]
+        return np.bincount(self.dc.nodes(ends), minlength=self.dc.node_count) * 2 * mw / max(len(ends), 1)
+
+    def _lossless(self, flows: BranchFlows, more: Floats | float = 0.0) -> Floats:
+        """The model's flows after the switching, plus the loop flows that it did not explain before."""
+        model, base, dc = self._model, self._model.dc, self.dc
+        leaving = base.incidence.T @ flows.middle
+        loops = (flows.middle - base.flows(leaving[:, None])[:, 0] - base.shift_flows) * dc.closed
+        # A coupler that opens divides a node, so what leaves the node is traced back to its buses.
+        net = flows.injections - model.bus_ends @ flows.loss
+        net += self._mismatch_share * (model.placement.T @ (leaving - model.placement @ net))
+        nodal = self._placement @ (net + self._plants + more) - dc.incidence.T @ loops
+        return np.asarray(dc.flows(nodal[:, None]) + (loops + dc.shift_flows - flows.middle)[:, None])
+
+    @cached_property
+    def _mismatch_share(self) -> Floats:
+        """Meters disagree a little. Within a node, that is laid on the buses that have a meter."""
+        weight, placement = self._model.has_column + 1e-9, self._model.placement
+        return np.asarray(weight / (placement.T @ (placement @ weight)))
+
+    def _require_whole(self, injections: Floats | None) -> None:
+        """Only buses that carry nothing may be cut off, such as a transformer's star point."""
+        model, base = self._model, self._model.dc
+        node = base.nodes(model.network.buses)
+        active = ~np.isin(model.network.buses, model.network.internal_buses) | model.has_column
+        if len(self.opening) > 1:
+            junction = (np.bincount(np.r_[base.from_node, base.to_node], minlength=base.node_count) > 1)[node]
+            idle: Flags | bool = False if injections is None else np.abs(injections) < IDLE_MW
+            active &= ~np.where(model.has_column, idle, junction)
+        pieces = np.unique(np.c_[base.island[node], self.island][active], axis=0)
+        if len(pieces) > len(np.unique(pieces[:, 0])):
+            raise IslandingError(f"{_question(self.names[0])} splits the grid")
+
+    def _lose_plants(self, outage: Contingency, injections: Floats) -> tuple[Floats, Floats]:
+        """The change of injections, and the weights of the buses that pick it up."""
+        lost = np.zeros(len(injections))
+        for position, (bus, mw) in zip(self._buses(outage.plants), outage.plants, strict=True):
+            lost[position] = injections[position] if mw is None else mw
+            if lost[position] < 0:
+                raise InputError(f"bus {bus!r} draws power, so give the MW that its plant loses")
+        weights = injections.clip(min=0) * (lost == 0)
+        if outage.pickup:
+            weights = np.bincount(self._buses(outage.pickup), [w for _, w in outage.pickup], len(lost))
+        needed, offered = (np.bincount(self.island, each)[self.island] for each in (lost, weights))
+        if (offered[needed > 0] <= 0).any():
+            raise UnsupportedError(f"no bus in its island makes up for {_question(self.names[0])}")
+        return needed * weights / np.where(offered > 0, offered, 1) - lost, weights
+
+    def _buses(self, pairs: Sequence[tuple[str, object]]) -> Indices:
+        found = positions((bus for bus, _ in pairs), self._model.network.buses)
+        if unknown := [bus for (bus, _), position in zip(pairs, found, strict=True) if position < 0]:
+            raise InputError(f"the network has no bus {name_some(unknown)} (ids are text)")
+        return found
+
+
+class _Drawing:
+    """Turns more losses by branch into a balanced change of nodal injections."""
+
+    def __init__(self, dc: DcModel, supply: Floats) -> None:
+        nodes = np.arange(dc.node_count)
+        self._ends = half_ends(dc)
+        self._islands = sparse.csr_array((np.ones(len(nodes)), (dc.island, nodes)))
+        self._supply = sparse.csr_array((supply, (nodes, dc.island)))
+
+    def __call__(self, loss: Floats) -> Floats:
+        drawn = self._ends @ loss
+        return np.asarray(self._supply @ (self._islands @ drawn) - drawn)
+
+
+def _with_losses(
+    flows: BranchFlows,
+    lossless: Floats,
+    opened: tuple[Indices, Indices],
+    spread: Callable[[Floats], Floats],
+    drawing: _Drawing,
+) -> tuple[Floats, Floats]:
+    """Iterate: more flow causes more loss, which is drawn at the branch's ends and moves flows again."""
+
+    def more_loss(change: Floats) -> Floats:
+        loss = change + 2 * flows.middle[:, None]
+        loss *= change
+        loss *= flows.resistance[:, None]
+        loss[opened] = -flows.loss[opened[0]]
+        return loss
+
+    change = lossless
+    for _ in range(_LOSS_ROUNDS if flows.resistance.any() else 0):
+        change = spread(drawing(more_loss(change)))
+        change += lossless
+    return change, more_loss(change)
+
+
+def _loss_supply(
+    model: LearnedNetwork, dc: DcModel, injections: Floats, keys: Floats | None = None
+) -> Floats:
+    """Each node's share of its island's losses: by the keys, else the slack buses, else by generation."""
+    node = dc.nodes(model.network.buses) if dc is not model.dc else model.placement.tocsc().indices
+    supply = np.zeros(dc.node_count)
+    slack = np.array([bus in model.network.slack_buses for bus in model.network.buses], dtype=float)
+    for weights in (slack if keys is None else keys, injections.clip(min=0), np.ones(len(node))):
+        unsupplied = np.bincount(dc.island, supply)[dc.island] <= 0
+        supply[unsupplied] = np.bincount(node, weights, dc.node_count)[unsupplied]
+    return np.asarray(supply / np.bincount(dc.island, supply)[dc.island])
+
+
+def _elements(model: LearnedNetwork, ids: Sequence[str], *, closed: bool) -> tuple[str, ...]:
+    """The branches and switches behind these ids, which must now be `closed`, or open if that is False."""
+    network, found = model.network, []
+    for name in ids:
+        if name in model.position or any(switch.id == name for switch in network.switches):
+            parts: Sequence[str] = (name,)
+        elif not (parts := network.windings.get(name, ())):
+            raise InputError(f"the network has no branch {name!r}")
+        if not (moving := [part for part in parts if (part not in network.open_branches) == closed]):
+            raise InputError(f"branch {name!r} is {'open' if closed else 'closed'} already")
+        found += moving
+    return tuple(dict.fromkeys(found))
+
+
+def _question(outage: str) -> str:
+    return f"the outage of {outage!r}"

@@ -1,0 +1,167 @@
+"""The change in flows when power moves between buses or zones, also during an outage (OTDF)."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from lsdf_stream.errors import UnsupportedError, name_some
+from lsdf_stream.model.answers import Answer, Basis, weakest
+from lsdf_stream.model.arrays import Flags, Floats, positions
+from lsdf_stream.model.by_id import ById, shares, vector
+from lsdf_stream.model.contingency import Contingency
+from lsdf_stream.model.dc import DcModel
+from lsdf_stream.model.learned_network import BranchFlows, LearnedNetwork
+from lsdf_stream.model.outages import (
+    Ends,
+    by_row,
+    network_basis,
+    operating_state,
+    rerouted_by_data,
+    rows_after,
+)
+from lsdf_stream.model.prediction import State
+from lsdf_stream.model.rows import branch_of
+from lsdf_stream.model.switching import Switched, Trips
+
+if TYPE_CHECKING:
+    from lsdf_stream.model.factors import FactorSet
+
+_STEP_MW = 0.01  # over which the losses are differentiated
+
+
+class Transfer(NamedTuple):
+    """One MW moved in the grid as it is.
+
+    Attributes:
+        injections: by the network's buses. Empty without a network.
+        flows: by row. Only the rows in `answered` mean anything.
+    """
+
+    injections: Floats
+    flows: Floats
+    answered: Flags
+    basis: Basis
+    question: str
+
+
+def transfer(
+    factors: "FactorSet",
+    source: str | ById,
+    sink: str | ById,
+    mw: float,
+    outage: Contingency | None,
+    ends: Ends | None,
+    extrapolate: bool,
+) -> Answer:
+    unit = unit_transfer(factors, source, sink, extrapolate)
+    if outage is None:
+        flows = by_row(factors.rows, mw * unit.flows, unit.answered)
+        dc = factors._model.dc if factors.network else None
+        return Answer(flows, _bounds(factors, dc, unit, mw, flows), unit.basis)
+    if factors.network is None:
+        rerouted, basis = rerouted_by_data(factors, mw * unit.flows, outage, ends, extrapolate)
+        return Answer(by_row(factors.rows, rerouted), None, weakest(basis, unit.basis))
+    model, state = factors._model, operating_state(factors)
+    known = factors.operating_injections is not None
+    switched = Switched(model, outage, model.at_buses(state.injections) if known else None)
+    flows, basis = during(model, switched, state, unit, extrapolate)
+    flows = {row: mw * factor for row, factor in flows.items()}
+    return Answer(flows, _bounds(factors, switched.dc, unit, mw, flows), basis)
+
+
+def unit_transfer(factors: "FactorSet", source: str | ById, sink: str | ById, extrapolate: bool) -> Transfer:
+    raised, lowered = shares(source), shares(sink)
+    question = f"a transfer from {name_some(raised, 3)} to {name_some(lowered, 3)}"
+    change = {bus: raised.get(bus, 0.0) - lowered.get(bus, 0.0) for bus in raised | lowered}
+    network_buses = factors.network.buses if factors.network else ()
+    buses = tuple(dict.fromkeys((*factors.buses, *network_buses)))
+    everywhere = vector(change, buses, "bus", factors.grid)
+    columns, injections = everywhere[: len(factors.buses)], everywhere[positions(network_buses, buses)]
+    at_junctions = everywhere[len(columns) :].any()
+    networked = bool(factors.network) and not columns[factors._model.column_bus < 0].any()
+    if networked:
+        require_one_island(factors._model.dc, injections)
+
+    flows, every_row = factors.factors @ columns, np.ones(len(factors.rows), dtype=bool)
+    support = None if factors.quality == "insufficient" or at_junctions else factors._support
+    if support and support.covers_change(columns):
+        return Transfer(injections, flows, every_row, "data", question)
+    if networked and (factors.method == "anchored" or at_junctions):
+        model = factors._model
+        basis = _basis_in(model, model.dc, injections, question, extrapolate)
+        flows = _network_flows(factors, injections) if at_junctions else flows
+        return Transfer(injections, flows, model.known_rows, basis, question)
+    if extrapolate and not at_junctions:
+        return Transfer(injections, flows, every_row, "unsupported", question)
+    raise UnsupportedError(
+        f"the snapshots of {factors.grid!r} have not shown {question}, and no network stands in for them"
+    )
+
+
+def during(
+    model: LearnedNetwork, switched: Switched, state: State, unit: Transfer, extrapolate: bool
+) -> tuple[dict[str, float], Basis]:
+    """A transfer's factors by row in a switched network."""
+    require_in_network(unit)
+    require_one_island(switched.dc, unit.injections)
+    before = model.branch_flows(model.at_buses(state.injections), state.flows)
+    change = rerouting(switched, switched.change(before), stepped(model, state, before, unit))
+    question = f"{unit.question} during the outage of {switched.names[0]!r}"
+    basis = _basis_in(model, switched.dc, unit.injections, question, extrapolate)
+    return rows_after(model, switched, unit.flows, *change), weakest(basis, unit.basis)
+
+
+def stepped(model: LearnedNetwork, state: State, before: BranchFlows, unit: Transfer) -> BranchFlows:
+    """The state after a small step of the transfer."""
+    injections, flows = before.injections + _STEP_MW * unit.injections, state.flows + _STEP_MW * unit.flows
+    return model.branch_flows(injections, flows, before.resistance)
+
+
+def rerouting(
+    outages: Switched | Trips, change: tuple[Floats, Floats], step: BranchFlows
+) -> tuple[Floats, Floats]:
+    """What outages add to a transfer's factors: how much their `change` differs after its `step`."""
+    middle, loss = outages.change(step)
+    return (middle - change[0]) / _STEP_MW, (loss - change[1]) / _STEP_MW
+
+
+def require_in_network(unit: Transfer) -> None:
+    if abs(unit.injections.sum()) > 1e-9:
+        raise UnsupportedError(f"{unit.question} names a bus that the network lacks")
+
+
+def require_one_island(dc: DcModel, injections: Floats) -> None:
+    moved = np.bincount(dc.island[dc.nodes(dc.network.buses)], injections)
+    if np.abs(moved).max() > 1e-9:
+        raise UnsupportedError("no power can move between these buses: they lie in different islands")
+
+
+def _basis_in(
+    model: LearnedNetwork, dc: DcModel, injections: Floats, question: str, extrapolate: bool
+) -> Basis:
+    nodal, flows = _dc_flows(dc, injections)
+    return network_basis(lambda: model.require_support(dc, nodal, flows, question), extrapolate)
+
+
+def _dc_flows(dc: DcModel, injections: Floats) -> tuple[Floats, Floats]:
+    nodal = dc.placement(dc.network.buses) @ injections
+    return nodal, dc.flows(nodal[:, None])[:, 0]
+
+
+def _network_flows(factors: "FactorSet", injections: Floats) -> Floats:
+    """The rows' factors by the network alone, with its marginal losses."""
+    model, state = factors._model, operating_state(factors)
+    before = model.branch_flows(model.at_buses(state.injections), state.flows)
+    change = Switched(model, None, before.injections).change(before, _STEP_MW * injections)
+    return model.at_rows(*change)[:, 0] / _STEP_MW
+
+
+def _bounds(
+    factors: "FactorSet", dc: DcModel | None, unit: Transfer, mw: float, rows: dict[str, float]
+) -> dict[str, float] | None:
+    if dc is None or factors._uncertainty is None or abs(unit.injections.sum()) > 1e-9:
+        return None
+    nodal, flows = _dc_flows(dc, mw * unit.injections)
+    bounds = factors._uncertainty.bounds(dc, flows, np.abs(nodal).sum() / 2)
+    of_branch = dict(zip(dc.branch_ids, bounds.tolist(), strict=True))
+    return {row: of_branch.get(branch_of(row), np.inf) for row in rows}
