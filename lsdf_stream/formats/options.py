@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from lsdf_stream.errors import InputError
 from lsdf_stream.formats.limits import DEFAULT_LIMITS, Limits
@@ -19,9 +19,10 @@ class Conventions:
 
     Attributes:
         tag_field, time_field, value_field, quality_field: the names of JSON fields, where a dot
-            reaches into a nested object, or of columns. `quality_field` may list several, with commas.
+            reaches into a nested object, or of columns. All but the value may list several, with
+            commas: the parts of a tag, which are joined by /; a date and a time of day; validity flags.
         timezone: the zone of times that name none. None means UTC.
-        date_order: how to read 01/02/2026.
+        date_order: how to read 01/02/2026, and whether 2026031300 is an hour or counts since 1970.
         window_seconds: readings within one window make a snapshot, stamped with the window's
             start. With 0, those that share a timestamp do.
         window_offset_seconds: windows start this long after whole multiples of their length.
@@ -55,8 +56,21 @@ class Conventions:
             raise InputError("the list of good quality codes alone decides; leave substituted ones off it")
 
     @property
+    def tag_fields(self) -> list[str]:
+        return _listed(self.tag_field)
+
+    @property
+    def time_fields(self) -> list[str]:
+        return _listed(self.time_field)
+
+    @property
     def quality_fields(self) -> list[str]:
-        return [name.strip() for name in self.quality_field.split(",")]
+        return _listed(self.quality_field)
+
+    @property
+    def implies_flags(self) -> bool:
+        """Whether fields with the usual names of validity flags count without being asked for."""
+        return self.quality_field == "quality" and not self.good_quality
 
     @property
     def needs_quality(self) -> bool:
@@ -87,13 +101,33 @@ class TableOptions(Conventions):
     limits: Limits = DEFAULT_LIMITS
 
 
+class Proposal(NamedTuple):
+    """A value for one of the `TableOptions`, and what in the file speaks for it."""
+
+    value: str | float | tuple[str, ...]
+    evidence: str
+
+
 @dataclass
 class Notes:
-    """What a reader understood, by subject, and what the user should know that it left out or doubts."""
+    """What a reader tells the user.
+
+    Attributes:
+        understood: how the file was read, by subject.
+        warnings: what was left out, or is in doubt.
+        skipped: the rows that plainly hold no data.
+        proposed: by option, settings that the file seems to need. They are also left by a reader that fails.
+    """
 
     understood: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)
+    proposed: dict[str, Proposal] = field(default_factory=dict)
 
     def warn(self, warning: str) -> None:
         if warning not in self.warnings:
             self.warnings.append(warning)
+
+
+def _listed(names: str) -> list[str]:
+    return [name.strip() for name in names.split(",")]

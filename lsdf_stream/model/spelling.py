@@ -26,16 +26,16 @@ class Spellings:
     def __init__(self, known: Iterable[str] = ()) -> None:
         self._first: dict[str, str] = {}
         for name in known:
-            self._spell(name)
+            self.spell(name)
 
     def apply(self, block: Snapshots) -> Snapshots:
         ids = (block.buses, block.rows, block.switches, block.controls)
         if all("".join(names).isascii() for names in ids):
             return block
-        buses, injections = _merged(map(self._spell, block.buses), block.injections)
+        buses, injections = _merged(map(self.spell, block.buses), block.injections)
         rows, flows = _merged(map(self._spell_row, block.rows), block.flows)
-        switches, closed = _merged(map(self._spell, block.switches), block.closed)
-        controls, control_values = _merged(map(self._spell, block.controls), block.control_values)
+        switches, closed = _merged(map(self.spell, block.switches), block.closed)
+        controls, control_values = _merged(map(self.spell, block.controls), block.control_values)
         return replace(
             block,
             buses=buses,
@@ -48,11 +48,11 @@ class Spellings:
             control_values=control_values,
         )
 
-    def _spell(self, name: str) -> str:
+    def spell(self, name: str) -> str:
         return name if name.isascii() else self._first.setdefault(composed(name), name)
 
     def _spell_row(self, row: str) -> str:
-        return row.removesuffix(branch_of(row)) + self._spell(branch_of(row))
+        return row.removesuffix(branch_of(row)) + self.spell(branch_of(row))
 
 
 def _merged(names: Iterable[str], values: Floats) -> tuple[tuple[str, ...], Floats]:

@@ -48,7 +48,7 @@ def test_the_edges_of_a_day(written, meant):
 
 @pytest.mark.parametrize(
     "written",
-    ["", "noon", "12:00", "01/02/2026", "30.02.2026", "1.3.2026 12:00 CST", 46082.5, -1, 1e30, True],
+    ["", "noon", "12:00", "01/02/2026", "30.02.2026", 46082.5, -1, 1e30, True],
 )
 def test_what_is_not_one_time_is_refused(written):
     with pytest.raises(InputError) as refusal:

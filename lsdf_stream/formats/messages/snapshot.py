@@ -11,6 +11,7 @@ import msgspec
 import numpy as np
 
 from lsdf_stream.errors import InputError
+from lsdf_stream.formats.left_out import FieldWatch, LeftOutFields
 from lsdf_stream.formats.limits import (
     DEFAULT_LIMITS,
     Limits,
@@ -128,8 +129,9 @@ class SnapshotDecoder:
         self._limits = limits
         self._conventions = conventions or Conventions()
         self._zone = find_zone(self._conventions.timezone)
-        self._json = msgspec.json.Decoder(_Json)
-        self._binary = msgspec.msgpack.Decoder(_Binary)
+        self._left_out = LeftOutFields()
+        self._json = FieldWatch(msgspec.json.Decoder, _Json, self._left_out)
+        self._binary = FieldWatch(msgspec.msgpack.Decoder, _Binary, self._left_out)
         self._layouts: dict[tuple[bytes, ...], Layout] = {}
         self._blanks: dict[str, tuple[Layout, list[_Section]]] = {}
         self._cached_ids = 0
@@ -143,6 +145,10 @@ class SnapshotDecoder:
         if message.topology is not None:
             check_ids([message.topology], self._limits, "the topology label")
         return message
+
+    def warnings(self) -> list[str]:
+        """Sentences on the fields that were left out. Each is returned once."""
+        return self._left_out.warnings()
 
     def _from_json(self, text: bytes, key: bytes | None) -> Message:
         body = parse_json(text, self._json.decode, self._limits)

@@ -32,6 +32,7 @@ _COUNTS = (
     "closed_early",
 )
 _UNKNOWN_SAMPLE = 100
+_SILENT_WINDOWS = 3  # a feed that is joined in the middle of a scan lacks tags for one
 _TAKEN_VALUES = 8 << 20
 _SENT_SOON = 20 * 60 * SECOND
 _pack_reading = Struct("<qid").pack
@@ -137,6 +138,10 @@ class Assembler:
         fresh = [tag for tag, told in self._unknown.items() if not told]
         self._unknown.update(dict.fromkeys(fresh, True))
         return fresh
+
+    def warnings(self) -> list[str]:
+        """Sentences on left-out fields, and on tags that keep their bus missing. Each is returned once."""
+        return [*self._decoder.left_out.warnings(), *self._translator.silent.fresh(_SILENT_WINDOWS)]
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         tags, labels = self._translator.tags, list(self._windows.labels.values())

@@ -20,6 +20,18 @@ _BAD = word_set(
 )
 _LONGEST_CODE = 200
 
+USUAL_FLAGS = ("good", "questionable", "substituted")  # as PI writes them
+QUALITY_WORDS = ("quality", "status", "qual", "q", "flag", "flags", "qualität", "statuscode", *USUAL_FLAGS)
+
+
+def code_of(fields: Mapping[str, object], conventions: Conventions) -> object:
+    """One quality code from the fields or columns that hold it. The name of a flag is part of its code."""
+    if len(fields) != 1:
+        return fields
+    ((name, code),) = fields.items()
+    is_flag = not conventions.good_quality and squeeze(name) and _verdict(squeeze(name)) is not None
+    return fields if is_flag else code
+
 
 def is_good(code: object, conventions: Conventions) -> bool:
     """Whether a quality code lets its value be used. No code at all is good, unless codes are listed.

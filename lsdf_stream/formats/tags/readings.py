@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import zip_longest
 from math import isfinite, nan
 from typing import NamedTuple
@@ -9,19 +10,21 @@ from typing import NamedTuple
 import msgspec
 
 from lsdf_stream.errors import InputError
+from lsdf_stream.formats.left_out import LeftOutFields
 from lsdf_stream.formats.limits import Limits, check_size, shorten
 from lsdf_stream.formats.messages.snapshot import parse_json
 from lsdf_stream.formats.options import Conventions
-from lsdf_stream.formats.tags.quality import is_good
+from lsdf_stream.formats.tags.fields import FieldFinder, Fields
+from lsdf_stream.formats.tags.quality import code_of, is_good
+from lsdf_stream.formats.tags.switches import state_number
 from lsdf_stream.formats.tags.targets import TOPOLOGY
 from lsdf_stream.formats.tags.translator import IGNORED, NOT_A_STATUS, Translator
+from lsdf_stream.formats.tags.units import UNIT_NAMES
 from lsdf_stream.formats.tags.windows import Windows
 from lsdf_stream.formats.text.times import Stamp, parse_time
-from lsdf_stream.formats.text.words import missing_numbers, read_value
+from lsdf_stream.formats.text.words import missing_numbers, read_value, squeeze
 from lsdf_stream.model.rows import INJECTION
 from lsdf_stream.model.snapshots import Snapshots, format_time
-
-_ABSENT = object()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,51 +67,95 @@ class Reading(NamedTuple):
 
 
 class TagDecoder:
+    """
+    Attributes:
+        left_out: the fields that nothing reads.
+    """
+
     def __init__(
         self, conventions: Conventions, translator: Translator, windows: Windows, limits: Limits
     ) -> None:
+        self.left_out = LeftOutFields()
         self._conventions = conventions
         self._translator = translator
         self._windows = windows
         self._limits = limits
         self._decode = msgspec.json.Decoder().decode
+        self._finder = FieldFinder(conventions, self.left_out)
         self._missing_numbers = missing_numbers(conventions.missing_words)
+        self._tag_fields, self._time_fields = conventions.tag_fields, conventions.time_fields
         self._quality_fields = conventions.quality_fields
         self._needs_quality = conventions.needs_quality
+        self._required = frozenset(self._finder.required)
 
     def decode(self, message: bytes | None) -> list[Reading]:
         if not message:
             raise InputError("the message is empty", reason="empty")
         check_size(message, self._limits)
-        body = parse_json(message, self._decode, self._limits)
-        return [self._reading(item) for item in (body if isinstance(body, list) else [body])]
+        return list(self.readings(parse_json(message, self._decode, self._limits)))
 
-    def _reading(self, body: object) -> Reading:
-        names = self._conventions
-        tag, time = _field(body, names.tag_field), _field(body, names.time_field)
-        if type(tag) not in (str, int):
-            raise InputError(f"the tag {shorten(tag)} is not text", reason="invalid_id")
-        if not isinstance(time, str | int | float):
-            raise InputError(f"{shorten(time)} is not a timestamp", reason="invalid_timestamp")
-        stamp = parse_time(time, names.date_order)
-        slot = self._translator.slot(str(tag))
+    def readings(self, body: object) -> Iterator[Reading]:
+        """Those of a message that has been parsed."""
+        return map(self._reading, self._finder.readings(body))
+
+    def _reading(self, fields: Fields) -> Reading:
+        tag = _joined(fields, self._tag_fields, "/", (str, int), "a tag", "invalid_id")
+        time = _joined(fields, self._time_fields, " ", (str, int, float), "a timestamp", "invalid_timestamp")
+        stamp = parse_time(time, self._conventions.date_order)
+        slot = self._translator.slot(tag)
         if slot <= IGNORED:
-            return Reading(str(tag), slot, stamp, nan, good=True)
-        good = is_good(self._quality(body), names)
-        value = self._value(_field(body, names.value_field), slot) if good else nan
-        return Reading(str(tag), slot, stamp, value, good)
+            return Reading(tag, slot, stamp, nan, good=True)
+        codes = {name: value for name, value in fields.items() if name not in self._required}
+        units = [name for name in codes if name not in self._quality_fields and _is_unit(name)]
+        conversions = [self._conversion(slot, name, codes.pop(name)) for name in units]
+        if not self._is_good(codes):
+            return Reading(tag, slot, stamp, nan, good=False)
+        value = self._value(fields[self._conventions.value_field], slot)
+        return Reading(tag, slot, stamp, value * conversions[-1] if units else value, good=True)
 
-    def _quality(self, body: object) -> object:
-        if len(self._quality_fields) == 1:
-            return _field(body, self._quality_fields[0], required=self._needs_quality)
-        return {
-            path.rpartition(".")[2]: _field(body, path, required=self._needs_quality)
-            for path in self._quality_fields
-        }
+    def _conversion(self, slot: int, name: str, unit: object) -> float:
+        conversion = self._translator.conversion(slot, "" if unit is None else str(unit))
+        if conversion is None:
+            self.left_out.add([name])
+        return conversion or 1.0
+
+    def _is_good(self, codes: Fields) -> bool:
+        conventions = self._conventions
+        if self._needs_quality and not (codes and conventions.implies_flags):
+            for name in self._quality_fields:
+                if name not in codes:
+                    raise InputError(f"the field {name!r} is absent", reason="invalid_field")
+        if not conventions.implies_flags:
+            codes = {name.rpartition(".")[2]: codes.get(name) for name in self._quality_fields}
+        try:
+            return is_good(code_of(codes, conventions), conventions)
+        except InputError:
+            if self._needs_quality or not conventions.implies_flags or "quality" in codes:
+                raise
+        # Nobody asked for these fields, so a code that we cannot read must not stop the feed.
+        self.left_out.add(codes)
+        return True
+
+    def _state(self, value: Fields, slot: int) -> object:
+        """PI gives a state as its name and number. A system state's number is no measurement."""
+        state = {squeeze(key): own for key, own in value.items()}
+        if not isinstance(name := state.get("name"), str):
+            return value
+        if state.get("issystem") is True:
+            return None
+        if slot in self._translator.coded_switches:
+            return state.get("value", name)
+        if slot in self._translator.plain_switches and read_value(name, status=True) is None:
+            return state.get("value", name)
+        return name
 
     def _value(self, value: object, slot: int) -> float:
+        if isinstance(value, dict):
+            value = self._state(value, slot)
         if value is None:
             return nan
+        if slot in self._translator.worded_switches and isinstance(value, str | int | float):
+            return state_number(str(value))
         if slot == self._translator.label_slot and isinstance(value, str | int):
             return self._windows.label_value(str(value).strip())
         is_switch = slot in self._translator.plain_switches
@@ -140,8 +187,8 @@ def encode_tags(block: Snapshots, conventions: Conventions | None = None) -> Ite
         values = [(tag, value) for tag, value in zip(tags, row.tolist(), strict=True) if isfinite(value)]
         for tag, value in [*values, *([(TOPOLOGY, label)] if label else [])]:
             body: dict[str, object] = {}
-            _put(body, names.tag_field, tag)
-            _put(body, names.time_field, time)
+            for field, part in (*_parts(names.tag_fields, tag, "/"), *_parts(names.time_fields, time, "T")):
+                _put(body, field, part)
             _put(body, names.value_field, value)
             for field, code in quality.items():
                 _put(body, field, code)
@@ -152,19 +199,24 @@ def column_names(buses: Sequence[str], rows: Sequence[str], switches: Sequence[s
     return [*(INJECTION + bus for bus in buses), *rows, *(f"closed/{branch}" for branch in switches)]
 
 
-def _field(body: object, path: str, *, required: bool = True) -> object:
-    if not isinstance(body, dict):
-        raise InputError(f"a reading is a JSON object, not {shorten(body)}", reason="invalid_field")
-    value = body.get(path, _ABSENT)
-    if value is _ABSENT:
-        outer, _, inner = path.partition(".")
-        if inner and isinstance(body.get(outer), dict):
-            return _field(body[outer], inner, required=required)
-        if required:
-            cause = f"the field {path!r} is absent; the fields are {shorten(list(body), 120)}"
-            raise InputError(cause, reason="invalid_field")
-        return None
-    return value
+def _joined(
+    fields: Fields, names: list[str], mark: str, kinds: tuple[type, ...], what: str, reason: str
+) -> str:
+    """The text of one field, or of several. Empty parts are dropped."""
+    parts = [fields[name] for name in names]
+    for part in parts:
+        if type(part) not in kinds:
+            raise InputError(f"{shorten(part)} is not {what}", reason=reason)
+    return mark.join([str(part) for part in parts if part != ""])
+
+
+def _parts(names: list[str], text: str, mark: str) -> Iterator[tuple[str, str]]:
+    return zip_longest(names, text.split(mark, len(names) - 1), fillvalue="")
+
+
+@lru_cache(maxsize=64)
+def _is_unit(name: str) -> bool:
+    return squeeze(name) in UNIT_NAMES
 
 
 def _put(body: dict[str, object], path: str, value: object) -> None:

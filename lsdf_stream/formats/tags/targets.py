@@ -1,29 +1,52 @@
 """What a tag or a column measures."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from lsdf_stream.formats.text.words import squeeze
 
 QUANTITIES = {squeeze(name): name for name in ("injection", "flow_from", "flow_to", "closed", "control")}
 TOPOLOGY = "topology"
+POWERS = ("injection", "flow_from", "flow_to")
 
 
 class Target(NamedTuple):
-    """Where a tag's value goes. For `closed`, `states` holds the values that mean closed and open."""
+    """Where a tag's value goes.
+
+    Attributes:
+        states: the values of a switch that mean closed and open.
+        parallel, path: a switch's group of parallel paths, and its path in that group.
+    """
 
     quantity: str
     id: str
     factor: float = 1.0
     states: tuple[float, float] = (1.0, 0.0)
+    parallel: str = ""
+    path: str = ""
+
+
+class Writing(NamedTuple):
+    """What the tag map says of a tag's values.
+
+    Attributes:
+        default: stands in until the first reading, and after a reading that equals it.
+        worded: the tag is a switch with words of its own for its states.
+    """
+
+    unit: str | None = None
+    scale: float | None = None
+    default: float | None = None
+    worded: bool = False
 
 
 @dataclass(frozen=True)
 class TagMap:
-    """The targets of each tag. A tag with none is known, and ignored."""
+    """The targets of each tag. A tag with none is known, and ignored. Tags are in composed Unicode."""
 
     targets: Mapping[str, tuple[Target, ...]]
+    writing: Mapping[str, Writing] = field(default_factory=dict)
 
 
 def target_of_column(name: str) -> Target | None:

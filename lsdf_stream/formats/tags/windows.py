@@ -70,7 +70,7 @@ class Windows:
 
     def _block(self, starts: Micros, windows: Indices, readings: Readings) -> Snapshots:
         times, values = self._latest(len(starts), windows, readings)
-        if self._hold:
+        if self._hold or self._translator.defaults:
             values = self._with_held(starts, times, values)
         slot = self._translator.label_slot
         labels = [] if slot is None else [self.labels.get(value) for value in values[:, slot].tolist()]
@@ -100,4 +100,9 @@ class Windows:
         times, values = np.take_along_axis(times, sources, 0)[1:], np.take_along_axis(values, sources, 0)[1:]
         self.held_times, self.held_values = times[-1].copy(), values[-1].copy()
         age = starts[:, None] - times
-        return np.where((age > -self.length) & (age <= self._hold), values, np.nan)
+        usable = (age > -self.length) & (age <= self._hold)
+        # A unit that was last seen running is not taken as idle when it falls silent.
+        slots, defaults = list(self._translator.defaults), list(self._translator.defaults.values())
+        values[:, slots] = np.where(times[:, slots] == NEVER, defaults, values[:, slots])
+        usable[:, slots] |= values[:, slots] == defaults
+        return np.where(usable, values, np.nan)

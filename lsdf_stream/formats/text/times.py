@@ -1,6 +1,8 @@
 """One timestamp, however it is written, as microseconds since 1970."""
 
 import re
+from collections.abc import Collection
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone
 from decimal import Decimal
 from functools import lru_cache
@@ -12,8 +14,9 @@ from numpy.typing import NDArray
 
 from lsdf_stream.errors import InputError
 from lsdf_stream.formats.limits import shorten
+from lsdf_stream.formats.text.zone_names import named_offset
 
-DateOrder = Literal["day-first", "month-first", "year-first"]
+DateOrder = Literal["day-first", "month-first", "year-first", "epoch"]
 Micros = NDArray[np.int64]
 
 SECOND = 1_000_000
@@ -27,8 +30,16 @@ _UTC_EPOCH = _EPOCH.replace(tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _NUMBER = re.compile(r"\d{1,20}([.,]\d{1,20})?(e\+?\d\d?)?", re.ASCII)
-_COMPACT = re.compile(r"(19|20)\d{10}(\d\d)?", re.ASCII)
-_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d|\d{8}T\d{4}", re.ASCII)
+_COMPACT = re.compile(r"(19|20)\d{6}(\d{4}|\d{6}|\d{9})?", re.ASCII)
+_COMPACT_HOUR = re.compile(r"20\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([01]\d|2[0-4])", re.ASCII)
+# Dates that are written as one number, and have as many digits as seconds or milliseconds since 1970.
+_DIGIT_LAYOUTS = {
+    10: ("%y%m%d%H%M", "%d%m%Y%H", "%m%d%Y%H"),
+    12: ("%y%m%d%H%M%S", "%d%m%Y%H%M", "%m%d%Y%H%M"),
+}
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d|T\d\d(Z|[-+][\d:]+)?$)|\d{8}T\d\d(\d\d|Z?$)", re.ASCII)
+_ZONE_NAME = re.compile(r"(.*\d:\d\d.*?)\s*\(?\b(?!UTC|GMT)([A-Z]{2,4}[TZ]|MSK)\)?", re.ASCII)
+_TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([-+][\d:]+|[a-z\s]+)?", re.ASCII | re.IGNORECASE)
 _JAVA_ZONE = re.compile(r"(Z|[-+]\d\d:\d\d)\[[\w/+-]+\]$")  # +01:00[Europe/Berlin]
 _WRITTEN = re.compile(
     r"""(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?
@@ -42,14 +53,18 @@ _WRITTEN = re.compile(
 
 
 class Stamp(NamedTuple):
-    """A time in UTC if it is `zoned`, and otherwise as a wall clock showed it."""
+    """A time in UTC if it is `zoned`, and otherwise as a wall clock showed it.
+
+    With a `zone_name`, such as CEST, it is zoned, but `micros` is still the wall clock's.
+    """
 
     micros: int
     zoned: bool
+    zone_name: str = ""
 
 
 class UnknownDateOrderError(InputError):
-    """A date such as 01/02/2026, when nothing says which of the two numbers is the day."""
+    """A date such as 01/02/2026, or a number such as 2026031300, when nothing says how to read it."""
 
 
 class RepeatedHourError(InputError):
@@ -79,6 +94,40 @@ def date_order_of(text: str) -> DateOrder | None:
     return None
 
 
+def order_of_digits(texts: Collection[str]) -> DateOrder | None:
+    """Whether a column of bare numbers holds hours such as 2026031300, or counts since 1970.
+
+    Raises if every one of them is also a date in a layout that we do not read.
+    """
+    if not all(text.isdigit() for text in texts):
+        return None
+    if all(map(_COMPACT_HOUR.fullmatch, texts)):
+        return "year-first"
+    first = next(iter(texts))
+    for layout in _DIGIT_LAYOUTS.get(len(first), ()):
+        if len(texts) > 1 and all(_fits(text, layout) for text in texts):
+            raise _refusal(
+                first,
+                "and the times after it read as dates, and also as counts since 1970; export them as "
+                "2026-03-01T12:00, or say --date-order epoch if they are counts",
+            )
+    return "epoch" if len(first) == 10 else None
+
+
+def is_time(text: str) -> bool:
+    """Whether this is a timestamp under some order of dates."""
+    orders: tuple[DateOrder, ...] = ("day-first", "month-first", "year-first")
+    for order in orders:
+        with suppress(InputError):
+            parse_time(text, order)
+            return True
+    return False
+
+
+def is_time_of_day(text: str) -> bool:
+    return bool(_TIME_OF_DAY.fullmatch(text))
+
+
 def find_zone(name: str | None) -> ZoneInfo | None:
     try:
         return None if name is None else ZoneInfo(name)
@@ -89,9 +138,12 @@ def find_zone(name: str | None) -> ZoneInfo | None:
 @lru_cache(maxsize=1024)
 def instants(stamp: Stamp, zone: ZoneInfo | None) -> tuple[int, int]:
     """The earlier and the later UTC time that a stamp may mean: the same, but in the hour that repeats."""
+    wall = _EPOCH + stamp.micros * _MICROSECOND
+    if stamp.zone_name:
+        time = stamp.micros - named_offset(stamp.zone_name, wall, zone) // _MICROSECOND
+        return time, time
     if stamp.zoned or zone is None:
         return stamp.micros, stamp.micros
-    wall = _EPOCH + stamp.micros * _MICROSECOND
     earlier, later = (_micros(wall.replace(tzinfo=zone, fold=fold)) for fold in (0, 1))
     if earlier > later:
         raise _refusal(
@@ -111,6 +163,9 @@ def only_instant(stamp: Stamp, zone: ZoneInfo | None) -> int:
 
 @lru_cache(maxsize=1024)
 def _parse(text: str, order: DateOrder | None) -> Stamp:
+    if named := _ZONE_NAME.fullmatch(text):
+        stamp = _parse(named[1], order)
+        return stamp if stamp.zoned else Stamp(stamp.micros, True, named[2])
     try:
         if _ISO.match(text):
             try:
@@ -118,7 +173,9 @@ def _parse(text: str, order: DateOrder | None) -> Stamp:
             except ValueError:
                 time = _written(text, order)
         elif _COMPACT.fullmatch(text):
-            time = datetime.fromisoformat(f"{text[:8]}T{text[8:]}")
+            time = datetime.fromisoformat(f"{text[:8]}T{text[8:14]:0<6}.{text[14:]:0<3}")
+        elif _COMPACT_HOUR.fullmatch(text) and order != "epoch":
+            time = _compact_hour(text, order)
         elif _NUMBER.fullmatch(text):
             return Stamp(_since_epoch(text), zoned=True)
         else:
@@ -129,6 +186,23 @@ def _parse(text: str, order: DateOrder | None) -> Stamp:
     if not EARLIEST <= micros <= LATEST:
         raise _refusal(text, "is out of range")
     return Stamp(micros, time.tzinfo is not None)
+
+
+def _compact_hour(text: str, order: DateOrder | None) -> datetime:
+    if order != "year-first":
+        raise UnknownDateOrderError(
+            f"{text!r} may be a date and an hour, or seconds since 1970; set the date order to year-first "
+            "or epoch (--date-order for a file)",
+            reason="invalid_timestamp",
+        )
+    return datetime.fromisoformat(text[:8]) + timedelta(hours=int(text[8:]))
+
+
+def _fits(text: str, layout: str) -> bool:
+    with suppress(ValueError):
+        time = datetime.strptime(text, layout)
+        return 2000 <= time.year < 2100 and time.strftime(layout) == text
+    return False
 
 
 def _micros(time: datetime) -> int:
@@ -174,7 +248,7 @@ def _date(parts: re.Match[str], order: DateOrder | None) -> tuple[int, int, int]
         order = "month-first"
     elif second.isalpha() or (order is None and parts["mark"] == "."):
         order = "day-first"
-    elif order in (None, "year-first"):
+    elif order in (None, "year-first", "epoch"):
         choices = "day-first, month-first or year-first" if len(third) == 2 else "day-first or month-first"
         raise UnknownDateOrderError(
             f"{parts.string!r} can be read as more than one date; set the date order to {choices} "

@@ -1,0 +1,26 @@
+"""Units of active power, as tag maps and exports write them."""
+
+import re
+
+_MEGAWATTS = {
+    name + plural: size
+    for size, names in {1e-6: "w watt", 1e-3: "kw kilowatt", 1.0: "mw megawatt", 1e3: "gw gigawatt"}.items()
+    for name in names.split()
+    for plural in ("", "s" * (len(name) > 2))
+}
+_UNIT = re.compile(r"(?<![a-z])([kmg]|kilo|mega|giga)(w|watts?)h?\b|^\W*(w|watts?|[km]?(va?r?|a))\W*$", re.I)
+
+UNIT_NAMES = ("unit", "units", "uom", "engunits", "unitsabbreviation")  # of a column or a field, squeezed
+
+
+def megawatts(unit: str) -> float | None:
+    """The MW in one of this unit, or None if it is no unit of active power.
+
+    >>> megawatts("[kW]"), megawatts("Mvar")
+    (0.001, None)
+    """
+    return _MEGAWATTS.get(unit.strip(" []()").casefold())
+
+
+def mentions_unit(text: str) -> bool:
+    return bool(_UNIT.search(text))
