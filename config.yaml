@@ -6,20 +6,35 @@ kafka:
   bootstrap_servers: localhost:9092    # several: a list, or commas between
   group_id: lsdf-stream                # instances of one group share the grids
   snapshots_topic: lsdf.snapshots
+  extra_input_topics: []               # are read as the snapshots topic is
   factors_topic: lsdf.factors
   events_topic: lsdf.events
   dead_letter_topic: lsdf.dead-letters
   partitions: 1                        # of a new snapshots topic: the most instances that can share the work
+  replication_factor:                  # of the topics that are created; the broker's default if empty
   timeout_seconds: 10                  # for a connection or a request
   session_timeout_seconds: 15          # a silent instance loses its grids after this
   security_protocol: PLAINTEXT         # or SSL, SASL_SSL, SASL_PLAINTEXT
-  sasl_mechanism:                      # PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512
-  username:
+  sasl_mechanism:                      # PLAIN, SCRAM-SHA-256, SCRAM-SHA-512 or OAUTHBEARER
+  username:                            # with OAUTHBEARER the client id; the password is then its secret
   password_file:                       # or LSDF_KAFKA__PASSWORD
+  oauth_token_url:                     # where the client id and secret get a token,
+  oauth_scope:
+  oauth_token_file:                    # or a file in which another program keeps one fresh
+  oauth_extensions: {}                 # SASL extensions, such as logicalCluster
   tls_ca:                              # PEM; the system's authorities if empty
   tls_certificate:                     # a client certificate, with its key
   tls_key:
   tls_key_password_file:               # or LSDF_KAFKA__TLS_KEY_PASSWORD
+  properties: {}                       # passed on to kafka-python: {client.rack: a, compression.type: zstd}
+
+# For Avro in Schema Registry's wire format. JSON in that format needs none of this.
+schema_registry:
+  url:
+  username:
+  password_file:                       # or LSDF_SCHEMA_REGISTRY__PASSWORD
+  tls_ca:                              # PEM; the system's authorities if empty
+  schemas: {}                          # Avro schemas by id, in place of a registry: {7: snapshot.avsc}
 
 solve:
   every_snapshots: 100                 # solve after this many new snapshots,
@@ -50,12 +65,12 @@ screen:
 tags:
   grid:                                # the grid's name; setting it turns this input on
   tag_map:                             # a CSV; without one, tags are column names such as flow_from/L1
-  tag_field: tag                       # a dotted path reaches into nested JSON
-  time_field: timestamp
+  tag_field: tag                       # a dotted path reaches into nested JSON; several fields, with commas, are joined by /
+  time_field: timestamp                # or a date's and a time's field, with a comma
   value_field: value
   quality_field: quality
   timezone:                            # of times with no zone; UTC if empty
-  date_order:                          # day-first, month-first or year-first, for dates such as 01/02/2026
+  date_order:                          # day-first, month-first or year-first, for dates such as 01/02/2026; epoch for counts since 1970
   window_seconds: 0                    # 0: readings that share a timestamp make a snapshot
   window_offset_seconds: 0
   grace_seconds: 5                     # how long a window waits for stragglers, in the readings' own time

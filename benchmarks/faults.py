@@ -7,13 +7,13 @@ import time
 from collections import Counter
 from pathlib import Path
 
-from tests.support.kafka_broker import Broker
+from tests.support.kafka_broker import Cluster
 from tests.support.service_faults import FAULTS, FaultRun
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--faults", type=int, default=104)
+    parser.add_argument("--faults", type=int, default=30)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--keep", type=Path, help="an empty folder in which logs and states stay")
     options = parser.parse_args()
@@ -22,8 +22,8 @@ def main() -> None:
     started = time.monotonic()
     with tempfile.TemporaryDirectory() as scratch:
         folder = (options.keep or Path(scratch)).resolve()
-        with Broker(folder / "kafka") as broker:
-            result = FaultRun(broker, folder, options.seed).run(faults, lambda line: print(line, flush=True))
+        with Cluster(folder / "kafka") as cluster:
+            result = FaultRun(cluster, folder, options.seed).run(faults, lambda line: print(line, flush=True))
     print(f"\n{len(faults)} faults in {time.monotonic() - started:.0f} s have left no trace.")
     for name, figure in {**dict(sorted(Counter(faults).items())), **result}.items():
         print(f"{name:42}{figure:>10g}")

@@ -8,7 +8,7 @@ from lsdf_stream.config import Config, load_config
 from lsdf_stream.errors import InputError
 from tests.support.service import ROOT
 
-SECRETS = {"kafka.password", "kafka.tls_key_password", "http.token"}
+SECRETS = {"kafka.password", "kafka.tls_key_password", "http.token", "schema_registry.password"}
 
 
 @pytest.fixture

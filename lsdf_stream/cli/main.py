@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from lsdf_stream.cli.guard import keeps_inputs
 from lsdf_stream.errors import LsdfError
 
 # Each name is a module of this package with a function of the same name.
@@ -21,6 +22,7 @@ COMMANDS = (
     "paper",
     "solve",
     "reset",
+    "remove",
     "warm_start",
     "state",
 )
@@ -51,7 +53,7 @@ def build_app() -> typer.Typer:
     )
     app.callback()(_options)
     for name in COMMANDS:
-        app.command()(getattr(import_module(f"lsdf_stream.cli.{name}"), name))
+        app.command()(keeps_inputs(getattr(import_module(f"lsdf_stream.cli.{name}"), name)))
     return app
 
 

@@ -1,8 +1,9 @@
 """The little that lsdf-stream needs of Kafka, so that an in-process log can stand in for it."""
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple, Protocol
+import zlib
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Literal, NamedTuple, Protocol
 
 from lsdf_stream.errors import LsdfError
 
@@ -13,10 +14,70 @@ Positions = Mapping[int, int]
 # A turn of the service's loop may hold the first solve of a very large grid, so this is generous.
 LONGEST_TURN_SECONDS = 900.0
 _PATIENCE_SECONDS = 30.0
+_MOST_PARTITIONS = 100_000
+
+Refusal = Literal["too_large", "invalid", "denied"]
 
 
 class BrokerError(LsdfError):
     """The broker cannot be reached, or refuses. Trying again later may succeed."""
+
+
+class RefusedError(BrokerError):
+    """The broker will refuse the same request again, until an administrator changes something."""
+
+    def __init__(self, sentence: str, reason: Refusal) -> None:
+        super().__init__(sentence)
+        self.reason = reason
+
+
+class UnreadableError(BrokerError):
+    """The client cannot get past a place in one partition. The others can still be read."""
+
+    def __init__(self, sentence: str, partition: int) -> None:
+        super().__init__(sentence)
+        self.partition = partition
+
+
+class Numbering:
+    """One number for each partition of several topics. Positions and checkpoints are kept under it.
+
+    The first topic's partitions keep their own numbers. Those of any other start at a number that
+    depends on its name alone, so topics can be added, removed and reordered.
+
+    >>> numbering = Numbering(["analog", "status"])
+    >>> numbering.number("analog", 2), numbering.place(numbering.number("status", 2))
+    (2, ('status', 2))
+    """
+
+    def __init__(self, topics: Sequence[str]) -> None:
+        self.topics = tuple(topics)
+        self._firsts = {
+            topic: _MOST_PARTITIONS * (1 + zlib.crc32(topic.encode())) if k else 0
+            for k, topic in enumerate(topics)
+        }
+        self._topic_at = {first: topic for topic, first in self._firsts.items()}
+
+    def __contains__(self, number: int) -> bool:
+        return number - self.partition(number) in self._topic_at
+
+    @staticmethod
+    def partition(number: int) -> int:
+        return number % _MOST_PARTITIONS
+
+    def number(self, topic: str, partition: int) -> int:
+        return self._firsts[topic] + partition
+
+    def place(self, number: int) -> tuple[str, int]:
+        partition = self.partition(number)
+        return self._topic_at[number - partition], partition
+
+    def name(self, number: int) -> str:
+        return "topic {}, partition {}".format(*self.place(number))
+
+    def label(self, number: int) -> str:
+        """Short, for a metric."""
+        return str(number) if number < _MOST_PARTITIONS else "{}/{}".format(*self.place(number))
 
 
 class Message(NamedTuple):
@@ -41,15 +102,29 @@ class Record(NamedTuple):
 
 
 class Topic(NamedTuple):
-    """A topic's identity, which changes when it is recreated, and the offsets that it holds."""
+    """A topic's identity, which changes when it is recreated, and the offsets that it holds.
+
+    Attributes:
+        ends: the last stable offsets, which stop short of any open transaction.
+        offline: the partitions with no leader that answers. They have neither start nor end.
+    """
 
     id: str
     starts: Positions
     ends: Positions
+    offline: frozenset[int] = frozenset()
+
+
+class TopicSettings(NamedTuple):
+    """`values` is empty where the broker does not let us see them."""
+
+    brokers: int
+    replicas: int
+    values: Mapping[str, str]
 
 
 class Cursor(Protocol):
-    """Reads some partitions of one topic. Where a position is gone, it goes on from the oldest."""
+    """Reads some partitions, by their `Numbering`. Where a position is gone, it goes on from the oldest."""
 
     def seek(self, positions: Positions) -> None:
         """Read exactly these partitions from now on, from these offsets."""
@@ -62,8 +137,8 @@ class Cursor(Protocol):
 
     def position(self, partition: int) -> int: ...
 
-    def end(self, partition: int) -> int:
-        """Where the partition ended at the last read, or 0 before it."""
+    def end(self, partition: int) -> int | None:
+        """Where the partition last ended, open transactions included. None until its leader answers."""
 
     def close(self) -> None: ...
 
@@ -83,7 +158,10 @@ class Membership(Protocol):
 class Log(Protocol):
     """A connection. Every call of it and its parts ends in bounded time, or raises BrokerError."""
 
-    def describe(self, topic: str) -> Topic | None: ...
+    def describe(self, topic: str, need: Collection[int] | None = None) -> Topic | None:
+        """Waits for a leader of each partition in `need`, or by default of all."""
+
+    def settings(self, topic: str) -> TopicSettings: ...
 
     def create(self, topic: str, partitions: int, settings: Mapping[str, str]) -> None:
         """Make the topic, unless it exists."""
@@ -94,19 +172,26 @@ class Log(Protocol):
     def append(self, messages: Sequence[Message]) -> list[int]:
         """Return the offsets once the broker has confirmed every message."""
 
-    def cursor(self, topic: str) -> Cursor: ...
+    def offer(self, messages: Sequence[Message]) -> list[int | BrokerError]:
+        """For each message its offset, or why it was not confirmed."""
 
-    def join(self, group: str, topic: str) -> Membership: ...
+    def cursor(self, *topics: str) -> Cursor: ...
 
-    def committed(self, group: str, topic: str) -> Positions: ...
+    def join(self, group: str, *topics: str) -> Membership: ...
+
+    def committed(self, group: str, *topics: str) -> Positions: ...
 
     def close(self) -> None: ...
 
 
 def ensure_topic(
-    log: Log, name: str, partitions: int = 1, settings: Mapping[str, str] | None = None
+    log: Log,
+    name: str,
+    partitions: int = 1,
+    settings: Mapping[str, str] | None = None,
+    need: Collection[int] | None = (),
 ) -> Topic:
-    if topic := log.describe(name):
+    if topic := log.describe(name, need):
         return topic
     log.create(name, partitions, settings or {})
     if topic := log.describe(name):

@@ -48,7 +48,7 @@ class FeedReader:
         return sorted(self._index.current)
 
     def newest(self, grid: str) -> Publication | None:
-        """None where nothing was ever published for this grid."""
+        """None where the topic holds nothing for this grid."""
         return self.wait(grid, None, 0.0)
 
     def wait(self, grid: str, after: Publication | None, timeout: float) -> Publication | None:
@@ -58,6 +58,8 @@ class FeedReader:
         while True:
             self._index.refresh()
             manifest = self._index.current.get(grid)
+            if manifest and self._index.has_expired(manifest):
+                manifest = None
             if manifest and (manifest.sequence, manifest.published_at.timestamp()) != known:
                 return self._open(manifest)
             if (left := deadline - time.monotonic()) <= 0:
@@ -88,7 +90,7 @@ class FeedReader:
 
     def _download(self, publication: str, file: File) -> bytes:
         """The whole file, or nothing."""
-        topic = self._log.describe(self._topic)
+        topic = self._log.describe(self._topic, [file.partition])
         if topic is None or topic.ends.get(file.partition, 0) <= file.last_offset:
             return b""
         prefix = key_of(PART, publication)

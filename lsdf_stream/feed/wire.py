@@ -33,7 +33,7 @@ _Natural = Annotated[int, msgspec.Meta(ge=0)]
 
 
 class Entry(msgspec.Struct, frozen=True, kw_only=True):
-    """`sequence` is one more than that of the manifest which the writer means to replace."""
+    """`sequence` is one more than that of the manifest which the writer means to replace, if any."""
 
     format: int = FORMAT
     id: str
@@ -60,14 +60,11 @@ class File(msgspec.Struct, frozen=True):
 
 
 class Source(msgspec.Struct, frozen=True):
-    """How far the snapshots topic had been read, and which of its partitions carries the grid."""
+    """How far the input had been read, and which partition carries the grid, by their `Numbering`."""
 
     topic_id: str
     positions: dict[int, int]
     home: int | None = None
-
-    def home_in(self, topic_id: str) -> int | None:
-        return self.home if topic_id == self.topic_id else None
 
 
 class Manifest(Entry, frozen=True, kw_only=True):

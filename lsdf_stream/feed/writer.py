@@ -1,4 +1,4 @@
-"""Writing the feed. The steps of a publication are numbered in `FeedWriter.publish`."""
+"""Writing the feed. The steps of a publication are numbered in `FeedWriter._publish`."""
 
 import hashlib
 import time
@@ -12,10 +12,11 @@ import msgspec
 
 from lsdf_stream.feed import wire
 from lsdf_stream.feed.index import FeedIndex
-from lsdf_stream.feed.log import Log, Message, ensure_topic
+from lsdf_stream.feed.log import BrokerError, Log, Message, RefusedError, ensure_topic
 from lsdf_stream.feed.wire import Entry, File, Manifest, Plan, Source, key_of
 
 _PARTS_AT_ONCE = 16
+_SMALLEST_PART = 10_000
 
 
 class Draft(NamedTuple):
@@ -39,11 +40,17 @@ class FeedWriter:
     def __init__(self, log: Log, topic: str) -> None:
         self._log = log
         self._topic = topic
-        self._index = FeedIndex(log, topic)
+        self._index = FeedIndex(log, topic, patient=False)
+        self._part_bytes = wire.PART_BYTES
 
     @property
     def current(self) -> Mapping[str, Manifest]:
         return self._index.current
+
+    @property
+    def expired(self) -> list[str]:
+        """The grids whose current set has lost parts to retention."""
+        return [grid for grid, manifest in self.current.items() if self._index.has_expired(manifest)]
 
     def refresh(self) -> None:
         self._index.refresh()
@@ -54,6 +61,28 @@ class FeedWriter:
 
     def publish(self, drafts: Sequence[Draft]) -> list[Manifest]:
         """Publish drafts of different grids, and return the manifests that became current."""
+        assert self._index.topic is not None
+        if offline := self._index.topic.offline:
+            raise BrokerError(f"no leader answers for topic {self._topic}, partition {min(offline)}")
+        while True:
+            try:
+                return self._publish(drafts)
+            except RefusedError as refusal:
+                if refusal.reason != "too_large" or self._part_bytes // 2 < _SMALLEST_PART:
+                    raise
+                self._part_bytes //= 2
+
+    def remove(self, grid: str, source: Source) -> None:
+        """Withdraw the grid's set, which tells subscribers, and then tombstone all its records."""
+        if current := self.current.get(grid):
+            withdrawal = Draft(grid, current.version, source, reason="An operator has removed the grid.")
+            if not self.publish([withdrawal]):
+                return  # Another writer came first.
+        plans = [plan for plan in self._index.plans.values() if plan.grid == grid]
+        self._tombstone(plans, [one for one in self._index.manifests.values() if one.grid == grid])
+        self.refresh()
+
+    def _publish(self, drafts: Sequence[Draft]) -> list[Manifest]:
         plans = [self._plan(draft) for draft in drafts]
         # 1. Announce the parts, so that they can be found and removed after a crash.
         self._log.append([self._entry(wire.PLAN, plan) for plan in plans if plan.parts])
@@ -76,20 +105,20 @@ class FeedWriter:
         return Plan(
             id=uuid.uuid4().hex,
             grid=draft.grid,
-            sequence=self._index.sequence(draft.grid) + 1,
+            sequence=self._index.next_sequence(draft.grid),
             partition=1 + zlib.crc32(draft.grid.encode()) % others if others else wire.INDEX_PARTITION,
-            parts=-(-len(draft.data) // wire.PART_BYTES),
+            parts=-(-len(draft.data) // self._part_bytes),
         )
 
     def _write_parts(self, plans: Sequence[Plan], drafts: Sequence[Draft]) -> dict[str, File]:
         data = {plan.id: draft.data for plan, draft in zip(plans, drafts, strict=True)}
         parts = [(plan, part) for plan in plans for part in range(plan.parts)]
         offsets: dict[Plan, list[int]] = {}
+        size = self._part_bytes
         for first in range(0, len(parts), _PARTS_AT_ONCE):
             some = parts[first : first + _PARTS_AT_ONCE]
             messages = [
-                self._part(plan, part, data[plan.id][part * wire.PART_BYTES : (part + 1) * wire.PART_BYTES])
-                for plan, part in some
+                self._part(plan, part, data[plan.id][part * size : (part + 1) * size]) for plan, part in some
             ]
             for (plan, _), offset in zip(some, self._log.append(messages), strict=True):
                 offsets.setdefault(plan, []).append(offset)
@@ -110,8 +139,11 @@ class FeedWriter:
             current = self.current.get(entry.grid) if entry.grid in grids else None
             return current is not None and entry.sequence <= current.sequence and entry.id != current.id
 
-        plans = {plan.id: plan for plan in self._index.plans.values() if beaten(plan)}
-        manifests = [manifest for manifest in self._index.manifests.values() if beaten(manifest)]
+        plans = [plan for plan in self._index.plans.values() if beaten(plan)]
+        self._tombstone(plans, [manifest for manifest in self._index.manifests.values() if beaten(manifest)])
+
+    def _tombstone(self, announced: Sequence[Plan], manifests: Sequence[Manifest]) -> None:
+        plans = {plan.id: plan for plan in announced}
         for late in manifests:
             # A paused writer may have added parts after its plan was swept.
             if file := late.file:

@@ -49,6 +49,7 @@ class GridView:
         event_counts: by kind, over the grid's whole life.
         rejected: by reason: what the learner refused, and messages that never reached it.
         unknown_tags: tag messages that the grid's tag map does not know.
+        stalled: why a partition that carries this grid cannot be read.
         lag: messages not yet read from the partitions that carry this grid.
     """
 
@@ -66,6 +67,7 @@ class GridView:
     solve_times: SolveTimes = SolveTimes()
     rejected: Mapping[str, int] = field(default_factory=dict)
     unknown_tags: int = 0
+    stalled: str | None = None
     lag: int = 0
     memory_bytes: int = 0
 
@@ -77,12 +79,15 @@ class Health:
     Attributes:
         turned_at: when the loop last began a turn, by `time.monotonic`.
         joined: this instance is a member of its consumer group. A standby owns no partition.
-        problems: a sentence for each part that is in trouble now: `broker` or `checkpoint`.
+        problems: a sentence for each part that is in trouble now: `broker`, `group`, `input`,
+            `feed`, `publishing` or `checkpoint`.
         notices: the latest sentences on things that went wrong once and were worked around, such
             as a corrupt checkpoint or positions lost to retention.
         lag: unread messages in each partition that this instance owns.
         publish_backlog: factor sets, events and dead letters that the broker has yet to confirm.
         rejected: by reason, messages that belong to no known grid.
+        dropped_records: events and dead letters that the broker has refused for good.
+        topic_warnings: sentences on topics whose settings put data at risk.
         checkpoint_at: when a checkpoint was last written, by the wall clock.
     """
 
@@ -92,10 +97,12 @@ class Health:
     joined: bool = False
     problems: Mapping[str, str] = field(default_factory=dict)
     notices: tuple[str, ...] = ()
-    lag: Mapping[int, int] = field(default_factory=dict)
+    lag: Mapping[str, int] = field(default_factory=dict)
     publish_backlog: int = 0
     rejected: Mapping[str, int] = field(default_factory=dict)
     dead_letters: int = 0
+    dropped_records: int = 0
+    topic_warnings: tuple[str, ...] = ()
     lost_messages: int = 0
     broker_failures: int = 0
     checkpoint_failures: int = 0
@@ -148,7 +155,10 @@ class Board:
         """Add to this counter of the health."""
         self.report(**{name: getattr(self._health, name) + more})
 
-    def notice(self, sentence: str) -> None:
+    def notice(self, sentence: str, *, once: bool = False) -> None:
+        """With `once`, a sentence that is still on the board is not repeated."""
+        if once and sentence in self._health.notices:
+            return
         _log.warning("%s", sentence)
         self.report(notices=(*self._health.notices, sentence)[-_NOTICES_KEPT:])
 

@@ -16,12 +16,13 @@ from lsdf_stream.feed.log import Cursor, Log, Message, Record, ensure_topic
 from lsdf_stream.formats.limits import check_grid_name
 from lsdf_stream.formats.messages.snapshot import encode_binary
 from lsdf_stream.model.snapshots import Snapshots
+from lsdf_stream.service.inputs import Inputs
 from lsdf_stream.service.sender import send_messages
 
 HEADER = "lsdf-kind"
 COMMAND, HISTORY = b"command", b"history"
 
-Action = Literal["solve", "reset", "warm_start"]
+Action = Literal["solve", "reset", "warm_start", "remove"]
 
 
 class Command(msgspec.Struct, frozen=True):
@@ -54,20 +55,20 @@ def request(
     """Send a command, after the `history` that it needs, and return the service's answer."""
     check_grid_name(grid, config.limits)
     kafka, command = config.kafka, Command(1, action, grid, uuid.uuid4().hex)
-    partition = _home(config, log, grid)
+    topic, partition = _home(config, log, grid, action)
 
     def message(kind: bytes, value: bytes) -> Message:
-        return Message(kafka.snapshots_topic, grid.encode(), value, [(HEADER, kind)], partition)
+        return Message(topic, grid.encode(), value, [(HEADER, kind)], partition)
 
     send_messages(log, (message(HISTORY, value) for block in history for value in encode_binary(block, grid)))
-    ends = ensure_topic(log, kafka.events_topic).ends
+    ends = ensure_topic(log, kafka.events_topic, need=None).ends
     with closing(log.cursor(kafka.events_topic)) as events:
         events.seek(ends)
         log.append([message(COMMAND, msgspec.json.encode(command))])
         answer = _await_answer(events, command, wait)
     if answer is None:
         raise LsdfError(
-            f"no instance has answered in {wait:g} s. The command stays on {kafka.snapshots_topic}, "
+            f"no instance has answered in {wait:g} s. The command stays on {topic}, "
             "and takes effect when the service reaches it"
         )
     if not answer.done:
@@ -75,15 +76,23 @@ def request(
     return answer.message
 
 
-def _home(config: Config, log: Log, grid: str) -> int | None:
-    """The partition that carries the grid, which need not be where its key would put it."""
-    topic = ensure_topic(log, config.kafka.snapshots_topic, config.kafka.partitions)
+def _home(config: Config, log: Log, grid: str, action: Action) -> tuple[str, int | None]:
+    """The topic and partition that carry the grid, which need not be where its key would put it."""
+    inputs = Inputs(config.kafka)
+    inputs.refresh(log)
     if config.tags.grid is not None:
-        return 0
+        return config.kafka.snapshots_topic, 0
     with closing(FeedIndex(log, config.kafka.factors_topic)) as index:
         index.refresh()
         manifest = index.current.get(grid)
-    return manifest.source.home_in(topic.id) if manifest else None
+    place = None
+    if manifest:
+        source = manifest.source
+        # A grid that was reset is free to move, but its state still lies where it was read.
+        place = inputs.place(
+            source, min(source.positions, default=None) if action == "remove" else source.home
+        )
+    return place or (config.kafka.snapshots_topic, None)
 
 
 def _await_answer(events: Cursor, command: Command, wait: float) -> _Answer | None:

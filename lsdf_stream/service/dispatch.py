@@ -12,6 +12,7 @@ from lsdf_stream.service.commands import COMMAND, HISTORY, Command, decode_comma
 from lsdf_stream.service.grid import LiveGrid, event_now
 from lsdf_stream.service.progress import is_before
 from lsdf_stream.service.saved import GridState, SavedGrid
+from lsdf_stream.service.schemas.unframing import Unframer
 from lsdf_stream.service.shard import Shard
 
 _log = logging.getLogger(__name__)
@@ -20,8 +21,10 @@ _log = logging.getLogger(__name__)
 class Dispatcher:
     """Hands one shard's records to its grids, in as large blocks as the order allows."""
 
-    def __init__(self, shard: Shard, decoder: SnapshotDecoder, feed: Mapping[str, Manifest]) -> None:
-        self._shard, self._decoder, self._feed = shard, decoder, feed
+    def __init__(
+        self, shard: Shard, decoder: SnapshotDecoder, unframer: Unframer, feed: Mapping[str, Manifest]
+    ) -> None:
+        self._shard, self._decoder, self._unframer, self._feed = shard, decoder, unframer, feed
         self._tag_grid = shard.config.tags.grid
         self._waiting: dict[str, list[Message]] = {}
         self._more_is_coming = False
@@ -56,7 +59,7 @@ class Dispatcher:
         elif self._tag_grid is not None and kind != HISTORY:
             self._add_reading(record, self._tag_grid)
         else:
-            message = self._decoder.decode(record.value, record.key)
+            message = self._decoder.decode(self._unframer.value(record), self._unframer.key(record))
             if self._is_wanted(message.grid, record):
                 self._open(message.grid, message.layout.buses, message.layout.rows)
                 self._waiting.setdefault(message.grid, []).append(message)
@@ -68,7 +71,7 @@ class Dispatcher:
         grid = self._shard.grids.get(name) or self._open(name, (), ())
         if grid and grid.assembler:
             grid.changed = True
-            grid.assembler.add(record.value, record.partition, record.sent_ms)
+            grid.assembler.add(self._unframer.value(record), record.partition, record.sent_ms)
 
     def _is_wanted(self, name: str, record: Record) -> bool:
         shard = self._shard
@@ -115,6 +118,19 @@ class Dispatcher:
         self._learn()
         if is_before(record, shard.grids[name].start if name in shard.grids else shard.progress.start):
             return
+        done, message = self._remove(name, record) if command.action == "remove" else self._pass_on(command)
+        details = {"action": command.action, "command": command.id[:64], "done": done}
+        shard.outbox.tell(event_now("command", name, message, **details))
+
+    def _remove(self, name: str, record: Record) -> tuple[bool, str]:
+        shard = self._shard
+        if name not in {*shard.grids, *shard.failed, *self._feed}:
+            return False, self._why_not(name)
+        shard.remove(name, record, self._feed)
+        return True, f"Grid {name!r} has been removed from the state and from the feed."
+
+    def _pass_on(self, command: Command) -> tuple[bool, str]:
+        shard, name = self._shard, command.grid
         if command.action == "reset" and name not in shard.grids and name in {*shard.failed, *self._feed}:
             self._begin(name)
         answer = None
@@ -123,19 +139,17 @@ class Dispatcher:
                 answer = grid.obey(command.action)
             if command.action == "reset":
                 shard.budget.release(name)
-        done, message = answer or (False, self._why_not(name))
-        details = {"action": command.action, "command": command.id[:64], "done": done}
-        shard.outbox.tell(event_now("command", name, message, **details))
+        return answer or (False, self._why_not(name))
 
     def _why_not(self, name: str) -> str:
         if failed := self._shard.failed.get(name):
             return f"grid {name!r} has stopped: {failed.failure}"
         known = name_some(sorted({*self._feed, *self._shard.grids})) or "none"
-        return f"there is no grid {name!r} in partition {self._shard.home}; the known grids are {known}"
+        return f"there is no grid {name!r} in {self._shard.name}; the known grids are {known}"
 
     def _refuse(self, record: Record, error: InputError) -> None:
         shard = self._shard
-        name = self._tag_grid or (record.key or b"").decode(errors="replace")
+        name = self._tag_grid or (self._unframer.key(record) or b"").decode(errors="replace")
         grid = shard.grids.get(name)
         if is_before(record, grid.start if grid else shard.progress.start):
             return

@@ -139,6 +139,11 @@ class LiveGrid:
             )
         self.changed = True
 
+    def unconfirm(self) -> None:
+        """The feed has lost what was published."""
+        self.changed |= self.standing.publication is not None
+        self.standing.publication = None
+
     @property
     def on_feed(self) -> bool:
         return self.standing.publication is not None or not (self.factors or self.standing.invalidated)
@@ -229,8 +234,10 @@ class FailedGrid:
         state.saved.standing.publication = None
 
     def draft(self, current: Manifest | None, source: Source) -> Draft | None:
-        if current and current.file:
-            return Draft(self.name, current.version, source, reason=f"Learning has stopped: {self.failure}")
+        version = current.version if current else self.state.saved.standing.version
+        # Where the set has expired, a subscriber may still hold it.
+        if current.file if current else version:
+            return Draft(self.name, version, source, reason=f"Learning has stopped: {self.failure}")
         return None
 
     def view(self) -> GridView:

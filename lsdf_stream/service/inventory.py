@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from lsdf_stream.errors import InputError
+from lsdf_stream.feed.log import Numbering
 from lsdf_stream.formats.stored.checkpoint import read_checkpoint
 from lsdf_stream.service.saved import unpack
 from lsdf_stream.service.store import DAMAGED, SUFFIX
@@ -36,8 +37,12 @@ def _describe(path: Path) -> Iterator[str]:
     shard, _ = unpack(read_checkpoint(path, with_arrays=False), str(path))
     written = datetime.fromtimestamp(shard.written_at, UTC)
     yield f"  {path.name}: sound, {path.stat().st_size / 1e6:,.1f} MB, written {written:%Y-%m-%dT%H:%M:%SZ}"
-    offsets = ", ".join(f"{offset} in partition {part}" for part, offset in shard.positions.items())
-    yield f"    topic {shard.topic}: next offset {offsets}"
+    extra = Numbering([shard.topic, *shard.extra_topics])
+    offsets: dict[str, list[str]] = {}
+    for number, offset in shard.positions.items():
+        topic = extra.place(number)[0] if number in extra else shard.topic
+        offsets.setdefault(topic, []).append(f"{offset} in partition {Numbering.partition(number)}")
+    yield from (f"    topic {topic}: next offset {', '.join(own)}" for topic, own in offsets.items())
     for grid in shard.grids:
         stopped = f"; stopped: {grid.failure}" if grid.failure else ""
         learned = f"{grid.learned:,} snapshots learned, version {grid.standing.version}"

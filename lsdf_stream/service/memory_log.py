@@ -5,14 +5,16 @@ import time
 import uuid
 import zlib
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
-from lsdf_stream.feed.log import BrokerError, Message, Positions, Record, Topic
+from lsdf_stream.feed.log import BrokerError, Message, Numbering, Positions, Record, Topic, TopicSettings
 
 _RECORD_OVERHEAD = 200
 _READ_RECORDS = 2000
+
+_Offsets = dict[tuple[str, int], int]
 
 
 @dataclass
@@ -59,17 +61,22 @@ class MemoryLog:
     def __init__(self, partition_bytes: int = 64 << 20) -> None:
         self._capacity = partition_bytes
         self._ids: dict[str, str] = {}
-        self._committed: dict[tuple[str, str], dict[int, int]] = {}
+        self._committed: dict[str, _Offsets] = {}
         self._topics: dict[str, list[_Partition]] = {}
         self._changed = threading.Condition()
 
-    def describe(self, topic: str) -> Topic | None:
+    def describe(self, topic: str, need: Collection[int] | None = None) -> Topic | None:
         with self._changed:
             if topic not in self._topics:
                 return None
             parts = self._topics[topic]
             starts = {number: part.start for number, part in enumerate(parts)}
             return Topic(self._ids[topic], starts, {number: part.end for number, part in enumerate(parts)})
+
+    def settings(self, topic: str) -> TopicSettings:
+        return TopicSettings(
+            1, 1, {"cleanup.policy": "compact" if self._topics[topic][0].compacted else "delete"}
+        )
 
     def create(self, topic: str, partitions: int, settings: Mapping[str, str]) -> None:
         compacted = settings.get("cleanup.policy") == "compact"
@@ -81,9 +88,9 @@ class MemoryLog:
         with self._changed:
             self._ids.pop(topic, None)
             self._topics.pop(topic, None)
-            for (_, name), committed in self._committed.items():
-                if name == topic:
-                    committed.clear()
+            for committed in self._committed.values():
+                for place in [place for place in committed if place[0] == topic]:
+                    del committed[place]
 
     def append(self, messages: Sequence[Message]) -> list[int]:
         offsets = []
@@ -98,21 +105,33 @@ class MemoryLog:
             self._changed.notify_all()
         return offsets
 
-    def cursor(self, topic: str) -> "_Cursor":
-        return _Cursor(self._topics[topic], self._changed)
+    def offer(self, messages: Sequence[Message]) -> list[int | BrokerError]:
+        return [*self.append(messages)]
 
-    def join(self, group: str, topic: str) -> "_Membership":
-        return _Membership(len(self._topics[topic]), self._committed.setdefault((group, topic), {}))
+    def cursor(self, *topics: str) -> "_Cursor":
+        return _Cursor(self._numbered(Numbering(topics)), self._changed)
 
-    def committed(self, group: str, topic: str) -> Positions:
-        return dict(self._committed.get((group, topic), {}))
+    def join(self, group: str, *topics: str) -> "_Membership":
+        numbering = Numbering(topics)
+        return _Membership(numbering, self._numbered(numbering), self._committed.setdefault(group, {}))
+
+    def committed(self, group: str, *topics: str) -> Positions:
+        numbering, offsets = Numbering(topics), dict(self._committed.get(group, {}))
+        return {numbering.number(*place): offset for place, offset in offsets.items() if place[0] in topics}
+
+    def _numbered(self, numbering: Numbering) -> dict[int, _Partition]:
+        return {
+            numbering.number(topic, number): partition
+            for topic in numbering.topics
+            for number, partition in enumerate(self._topics[topic])
+        }
 
     def close(self) -> None:
         """The records outlive a connection, as a broker's do."""
 
 
 class _Cursor:
-    def __init__(self, partitions: list[_Partition], changed: threading.Condition) -> None:
+    def __init__(self, partitions: Mapping[int, _Partition], changed: threading.Condition) -> None:
         self._partitions = partitions
         self._changed = changed
         self._positions: dict[int, int] = {}
@@ -134,7 +153,7 @@ class _Cursor:
             partition = self._partitions[number]
             taken = partition.read(self._positions[number])
             self._positions[number] = taken[-1].offset + 1 if taken else partition.end
-            records += taken
+            records += [one if one.partition == number else one._replace(partition=number) for one in taken]
         return records
 
     def position(self, partition: int) -> int:
@@ -148,15 +167,16 @@ class _Cursor:
 
 
 class _Membership:
-    def __init__(self, partitions: int, committed: dict[int, int]) -> None:
-        self._partitions: frozenset[int] | None = frozenset(range(partitions))
+    def __init__(self, numbering: Numbering, partitions: Collection[int], committed: _Offsets) -> None:
+        self._numbering = numbering
+        self._partitions: frozenset[int] | None = frozenset(partitions)
         self._committed = committed
 
     def partitions(self) -> frozenset[int] | None:
         return self._partitions
 
     def commit(self, positions: Positions) -> bool:
-        self._committed.update(positions)
+        self._committed.update({self._numbering.place(part): offset for part, offset in positions.items()})
         return True
 
     def close(self) -> None:

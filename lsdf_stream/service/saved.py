@@ -45,8 +45,11 @@ class SavedGrid(msgspec.Struct, kw_only=True):
 
 
 class SavedShard(msgspec.Struct, kw_only=True):
+    """`extra_topics` are the ids, by name, of the other topics that a shard of tags reads."""
+
     topic: str
     topic_id: str
+    extra_topics: dict[str, str] = {}
     positions: dict[int, int]
     written_at: float
     rejected: dict[str, int] = {}

@@ -1,24 +1,25 @@
 """The grids of one partition, which are read, saved and handed over together.
 
-With tag input there is one grid and one shard, which reads every partition.
+With tag input there is one grid and one shard, which reads every partition of every input topic.
 """
 
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
 from lsdf_stream.errors import InputError, LsdfError
-from lsdf_stream.feed.log import Topic
+from lsdf_stream.feed.log import Positions, Record
 from lsdf_stream.feed.wire import Manifest, Source
 from lsdf_stream.feed.writer import Draft
 from lsdf_stream.service.board import Board, GridView
 from lsdf_stream.service.budget import Budget
 from lsdf_stream.service.grid import FailedGrid, LiveGrid, event_now
+from lsdf_stream.service.inputs import Inputs
 from lsdf_stream.service.outbox import Outbox
-from lsdf_stream.service.progress import Progress
+from lsdf_stream.service.progress import Progress, is_before
 from lsdf_stream.service.saved import GridState, SavedGrid, SavedShard, pack, unpack
 from lsdf_stream.service.setup import Setup
 from lsdf_stream.service.store import CheckpointStore, shard_folder
@@ -32,25 +33,36 @@ class Shard:
     """
     Attributes:
         rejected: by reason, the messages that belong to none of the grids.
+        removals: the grids that were removed here, and are still on the feed.
+        stalled: why one of its partitions cannot be read.
         unsaved: the last checkpoint lacks something.
         save_problem: why the last checkpoint could not be written.
     """
 
-    def __init__(self, home: int, setup: Setup, board: Board, budget: Budget, topic_id: str) -> None:
+    def __init__(self, home: int, setup: Setup, board: Board, budget: Budget, inputs: Inputs) -> None:
         self.home, self.setup, self.budget = home, setup, budget
+        self.topic, self.name = inputs.numbering.place(home)[0], inputs.numbering.name(home)
         self.config = config = setup.config
-        self.outbox = Outbox(config.kafka)
-        self.store = CheckpointStore(shard_folder(config.state_dir, config.kafka.group_id, home))
+        self.outbox = Outbox(config.kafka, board)
+        self.store = CheckpointStore(
+            shard_folder(config.state_dir, config.kafka.group_id, inputs.numbering, home)
+        )
         self.grids: dict[str, LiveGrid] = {}
         self.failed: dict[str, FailedGrid] = {}
         self.rejected: Counter[str] = Counter()
-        self.progress = Progress(board, config.kafka.snapshots_topic, topic_id, {})
+        self.progress = Progress(board, inputs, {}, {})
+        self.removals: dict[str, Source] = {}
+        self.stalled: str | None = None
         self.unsaved = True
         self.save_problem: str | None = None
-        self._board = board
+        self._board, self._inputs = board, inputs
         self._views: dict[str, GridView] = {}
         self._save_at = 0.0
-        self.resumed = self._restore()
+        self._resumed = self._restore()
+
+    @property
+    def topic_id(self) -> str:
+        return self.progress.ids.get(self.topic, "")
 
     def _restore(self) -> bool:
         checkpoint = self.store.load(self._board.notice)
@@ -58,9 +70,8 @@ class Shard:
             return False
         saved, states = unpack(checkpoint, str(self.store.folder))
         self.rejected.update(saved.rejected)
-        self.progress = Progress(
-            self._board, self.config.kafka.snapshots_topic, saved.topic_id, saved.positions
-        )
+        ids = saved.extra_topics | {self.topic: saved.topic_id}
+        self.progress = Progress(self._board, self._inputs, ids, saved.positions)
         for state in states:
             self.open(state)
         positions = self.progress.positions
@@ -72,21 +83,41 @@ class Shard:
                     del positions[part]
         self.unsaved = False
         self._board.report(checkpoint_at=saved.written_at)
-        _log.info("Partition %d resumes from its checkpoint, at offsets %s.", self.home, saved.positions)
+        _log.info("The checkpoint of %s resumes at offsets %s.", self.name, [*saved.positions.values()])
         return True
 
-    def follow(self, topic: Topic) -> bool:
-        """Take note of what the topic holds now. True if reading must go on from elsewhere."""
-        if void := self.progress.is_void(topic):
-            self.progress = Progress(self._board, self.config.kafka.snapshots_topic, topic.id, {})
+    def take_over(self, committed: Positions, *, adopted: bool) -> None:
+        """Learn from the group's offsets which events and dead letters have been sent."""
+        self.follow()
+        progress = self.progress
+        for part in progress.ends.keys() & committed.keys():
+            if committed[part] <= progress.ends[part] or part in progress.offline:
+                progress.told[part] = max(progress.told.get(part, 0), committed[part])
+        if adopted and not self._resumed and any(progress.told.values()):
+            gone = sum(progress.positions.values())
+            log = f"the retained log, which lacks the first {gone:,} messages" if gone else "the whole log"
+            self._board.notice(f"There is no checkpoint in {self.store.folder}, so it is rebuilt from {log}.")
+
+    def follow(self) -> bool:
+        """Take note of what the topics hold now. True if reading must go on from elsewhere."""
+        partitions = [self.home] if self.config.tags.grid is None else sorted(self._inputs.partitions)
+        if gone := self.progress.positions.keys() - partitions:
+            for grid in self.grids.values():
+                if grid.assembler:
+                    grid.assembler.quiet(gone)
+        if void := self.progress.is_void(partitions):
+            self.progress = Progress(self._board, self._inputs, {}, {})
             for grid in self.grids.values():
                 grid.start, grid.standing.rooted = {}, False
             for failed in self.failed.values():
                 failed.state.saved.positions = {}
-        partitions = [self.home] if self.config.tags.grid is None else list(topic.ends)
-        moved = self.progress.follow(topic, partitions) or void
         self.unsaved |= void
-        return moved
+        return self.progress.follow(partitions) or void
+
+    def ahead(self) -> set[int]:
+        """With tag input, the partitions that are to wait for the slowest."""
+        grid = self.grids.get(self.config.tags.grid or "")
+        return grid.assembler.ahead() if grid and grid.assembler else set()
 
     def open(self, state: GridState) -> LiveGrid | None:
         """Bring a grid to life. If its state does not fit the configuration, it waits as it is."""
@@ -112,7 +143,7 @@ class Shard:
             saved, states = unpack(checkpoint, str(self.store.folder))
             for state in states:
                 if state.saved.name == name:
-                    if saved.topic_id != self.progress.topic_id:
+                    if saved.topic_id != self.topic_id:
                         state.saved.positions = {}
                     return state
         return GridState(SavedGrid(name=name), {})
@@ -135,25 +166,38 @@ class Shard:
 
     def check_home(self, name: str, feed: Mapping[str, Manifest]) -> None:
         """Two learners must not share a grid's snapshots, so its first publication fixes its partition."""
-        home = feed[name].source.home_in(self.progress.topic_id) if name in feed else None
-        if home not in (None, self.home):
+        home = self._inputs.place(feed[name].source, feed[name].source.home) if name in feed else None
+        if home and home != self._inputs.numbering.place(self.home):
             raise InputError(
-                f"grid {name!r} is carried by partition {home}. Key its messages by its name; "
-                "if it has moved for good, `lsdf-stream reset` frees it",
+                f"grid {name!r} is carried by topic {home[0]}, partition {home[1]}. "
+                "Key its messages by its name; if it has moved for good, `lsdf-stream reset` frees it",
                 reason="wrong_partition",
             )
 
-    def drafts(self, feed: Mapping[str, Manifest]) -> list[Draft]:
+    def remove(self, name: str, command: Record, feed: Mapping[str, Manifest]) -> None:
+        """Forget a grid. A command that is read again spares what was published after it."""
+        self._drop(name)
+        source = feed[name].source if name in feed else None
+        later = source and source.topic_id == self.topic_id and is_before(command, source.positions)
+        if not (self.outbox.muted or later):
+            positions = self.progress.positions | {command.partition: command.offset}
+            self.removals[name] = Source(self.topic_id, positions)
+
+    def drafts(self, feed: Mapping[str, Manifest], expired: Collection[str]) -> list[Draft]:
         """What the feed lacks. Nothing of a grid that has yet to catch up with what is there."""
         for name in [*self.grids, *self.failed]:
             try:
                 self.check_home(name, feed)
             except InputError as error:
-                self._board.notice(f"Partition {self.home} drops what it knew of a grid: {error}.")
+                self._board.notice(f"What was learned from {self.name} is dropped: {error}.")
                 self._drop(name)
         drafts = []
+        # What is read again may still come to the command that took a grid off the feed.
+        replaying = self.progress.short_of(self.progress.told)
         for name, grid in list(self.grids.items()):
-            if not self._catching_up(name, feed):
+            if name in expired or name not in feed:
+                grid.unconfirm()
+            if not (self._catching_up(name, feed) if name in feed else replaying):
                 with self.guarding(grid):
                     source = self._source(rooted=grid.standing.rooted)
                     drafts.append(grid.draft(feed.get(name), source, behind=self.progress.behind))
@@ -169,11 +213,11 @@ class Shard:
                 self.unsaved = True
 
     def _source(self, *, rooted: bool) -> Source:
-        return Source(self.progress.topic_id, dict(self.progress.positions), self.home if rooted else None)
+        return Source(self.topic_id, dict(self.progress.positions), self.home if rooted else None)
 
     def _catching_up(self, name: str, feed: Mapping[str, Manifest]) -> bool:
         source = feed[name].source if name in feed else None
-        if source and source.topic_id == self.progress.topic_id:
+        if source and source.topic_id == self.topic_id:
             return self.progress.short_of(source.positions)
         return False
 
@@ -192,7 +236,8 @@ class Shard:
             if name in self.grids and self._catching_up(name, feed):
                 reason = "This instance is catching up with the feed, whose set is newer than its own."
                 view = replace(view, factors=None, invalidated=reason)
-            self._board.post(view if view.lag == lag else replace(view, lag=lag))
+            same = (view.lag, view.stalled) == (lag, self.stalled)
+            self._board.post(view if same else replace(view, lag=lag, stalled=self.stalled))
 
     @property
     def save_is_due(self) -> bool:
@@ -205,8 +250,9 @@ class Shard:
             with self.guarding(grid):
                 states.append(grid.state(progress.reached(grid.start)))
         saved = SavedShard(
-            topic=self.config.kafka.snapshots_topic,
-            topic_id=progress.topic_id,
+            topic=self.topic,
+            topic_id=self.topic_id,
+            extra_topics={name: own for name, own in progress.ids.items() if name != self.topic},
             positions=progress.reached(progress.start),
             written_at=time.time(),
             rejected=dict(self.rejected),

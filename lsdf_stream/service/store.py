@@ -12,6 +12,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from lsdf_stream.errors import InputError
+from lsdf_stream.feed.log import Numbering
 from lsdf_stream.formats.stored.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 
 SUFFIX = ".checkpoint"
@@ -20,15 +21,19 @@ DAMAGED = ".damaged"
 _NAME = re.compile(r"\d{10}-[0-9a-f]{8}")
 
 
-def shard_folder(state_dir: Path, group: str, partition: int) -> Path:
-    return state_dir / f"group-{quote(group, safe='')}" / f"partition-{partition}"
+def shard_folder(state_dir: Path, group: str, numbering: Numbering, number: int) -> Path:
+    topic, partition = numbering.place(number)
+    extra = "" if topic == numbering.topics[0] else f"topic-{topic}"
+    return state_dir / f"group-{quote(group, safe='')}" / extra / f"partition-{partition}"
 
 
-def saved_partitions(state_dir: Path, group: str) -> list[int]:
-    numbers = (
-        path.name.partition("-")[2] for path in shard_folder(state_dir, group, 0).parent.glob("partition-*")
-    )
-    return sorted(int(number) for number in numbers if number.isdecimal())
+def saved_partitions(state_dir: Path, group: str, numbering: Numbering) -> list[int]:
+    numbers = []
+    for topic in numbering.topics:
+        folder = shard_folder(state_dir, group, numbering, numbering.number(topic, 0)).parent
+        endings = (path.name.partition("-")[2] for path in folder.glob("partition-*"))
+        numbers += [numbering.number(topic, int(ending)) for ending in endings if ending.isdecimal()]
+    return sorted(numbers)
 
 
 class CheckpointStore:

@@ -30,7 +30,6 @@ from tests.support.service import (
     saved_learners,
     write_config,
 )
-from tests.support.service_faults import FAULTS, FaultRun
 
 pytestmark = pytest.mark.kafka
 
@@ -204,7 +203,7 @@ def test_an_outage_at_start_or_in_mid_run_shows_and_ends_unaided(own_broker, tmp
         late.start()
         for instance in (running, late):
             instance.until(lambda own=instance: own.metric("lsdf_broker_failures_total").get(""))
-            assert instance.metric("lsdf_broker_reachable") == {"": 0}
+            instance.until(lambda own=instance: own.metric("lsdf_broker_reachable") == {"": 0})
             assert [instance.get(route)[0] for route in ("/healthz", "/readyz")] == [200, 503]
         assert running.get("/v1/grids/north/factors.npz")[0] == 200
         own_broker.start()
@@ -212,9 +211,3 @@ def test_an_outage_at_start_or_in_mid_run_shows_and_ends_unaided(own_broker, tmp
         with KafkaConfig(**kafka).connect() as log:
             Driver(tmp_path, log, kafka=kafka).send(mesh(150))
         late.until(lambda: running.learned | late.learned == {"north": 150})
-
-
-def test_faults_leave_no_trace(own_broker, tmp_path):
-    result = FaultRun(own_broker, tmp_path, seed=0).run(FAULTS)
-    assert result["resent snapshots dropped"] > 0
-    assert result["dead letters"] > 0

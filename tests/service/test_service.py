@@ -244,7 +244,8 @@ def test_without_a_checkpoint_the_log_is_read_again_and_the_feed_never_goes_back
 
 
 @pytest.mark.parametrize("topic", [None, "lsdf.factors", "lsdf.events"])
-def test_an_outage_keeps_the_last_factors_piles_nothing_up_and_ends_unaided(driver, topic):
+def test_an_outage_keeps_the_last_factors_piles_nothing_up_and_ends_unaided(driver, topic, monkeypatch):
+    monkeypatch.setattr("lsdf_stream.service.outbox.FULL_MESSAGES", 1)
     stream = mesh(6000)
     with driver.running():
         driver.send(stream[:100])

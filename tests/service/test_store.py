@@ -1,3 +1,4 @@
+from lsdf_stream.feed.log import Numbering
 from lsdf_stream.formats.stored.checkpoint import Checkpoint
 from lsdf_stream.service import store
 from lsdf_stream.service.store import CheckpointStore, shard_folder
@@ -49,4 +50,4 @@ def test_an_instance_that_pauses_inside_a_save_cannot_finish_it(tmp_path, monkey
 
 
 def test_a_group_id_is_never_a_path(tmp_path):
-    assert shard_folder(tmp_path, "../../x", 0).resolve().parents[1] == tmp_path
+    assert shard_folder(tmp_path, "../../x", Numbering(["t"]), 0).resolve().parents[1] == tmp_path

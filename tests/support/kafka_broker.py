@@ -1,8 +1,9 @@
-"""A one-node Apache Kafka on loopback, obtained through Maven. Run this module to have one for yourself."""
+"""Apache Kafka on loopback, obtained through Maven. Run this module to have one broker for yourself."""
 
 import argparse
 import fcntl
 import hashlib
+import os
 import shutil
 import signal
 import socket
@@ -10,7 +11,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 POM = Path(__file__).with_name("kafka-pom.xml")
@@ -30,8 +32,9 @@ def free_port():
 
 
 def kafka_jars():
-    """The folder of Kafka's jars, downloaded on first use."""
-    folder = CACHE / f"kafka-{hashlib.sha256(POM.read_bytes()).hexdigest()[:12]}"
+    """The folder of Kafka's jars, downloaded on first use. KAFKA_VERSION picks another release."""
+    version = os.environ.get("KAFKA_VERSION")
+    folder = CACHE / f"kafka-{version or hashlib.sha256(POM.read_bytes()).hexdigest()[:12]}"
     if not shutil.which("java") or not (folder.is_dir() or shutil.which("mvn")):
         raise KafkaUnavailableError(
             "Kafka needs Java 17+ and Maven: `apt install default-jre-headless maven` or `brew install maven`"
@@ -42,6 +45,7 @@ def kafka_jars():
         if not folder.is_dir():
             partial = folder.with_suffix(".partial")
             goal = ["dependency:copy-dependencies", "-DincludeScope=runtime", f"-DoutputDirectory={partial}"]
+            goal += [f"-Dkafka.version={version}"] if version else []
             maven = subprocess.run(["mvn", "-B", "-q", "-f", POM, *goal], capture_output=True, text=True)
             if maven.returncode:
                 raise KafkaUnavailableError(f"Maven could not download Kafka: {maven.stdout[:500]}")
@@ -61,13 +65,16 @@ class Broker:
         self.ports = {name: free_port() for name in protocols} | ({"PLAINTEXT": port} if port else {})
         self.address = self.address_of("PLAINTEXT")
         self.process = None
-        properties = {
+        self.settings = {
             "process.roles": "broker,controller",
             "node.id": 1,
             "controller.quorum.voters": f"1@{self.address_of('CONTROLLER')}",
             "controller.listener.names": "CONTROLLER",
             "listeners": ",".join(f"{name}://{self.address_of(name)}" for name in protocols),
             "listener.security.protocol.map": ",".join(map(":".join, protocols.items())),
+            "advertised.listeners": ",".join(
+                f"{name}://{self.address_of(name)}" for name in list(protocols)[:-1]
+            ),
             "inter.broker.listener.name": "PLAINTEXT",
             "log.dirs": self.folder / "data",
             "offsets.topic.replication.factor": 1,
@@ -85,19 +92,19 @@ class Broker:
         }
         self.folder.mkdir(parents=True, exist_ok=True)
         self.properties = self.folder / "server.properties"
-        self.properties.write_text("".join(f"{key}={value}\n" for key, value in properties.items()))
         self.log = self.folder / "broker.log"
 
     def address_of(self, listener):
         return f"127.0.0.1:{self.ports[listener]}"
 
     def _java(self, *arguments):
-        quick_and_small = ["-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
+        quick_and_small = ["-Xms32m", "-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
         with self.log.open("a") as log:
             command = ["java", *quick_and_small, "-cp", f"{kafka_jars()}/*", *arguments]
             return subprocess.Popen(command, stdout=log, stderr=log, stdin=subprocess.DEVNULL)
 
     def start(self):
+        self.properties.write_text("".join(f"{key}={value}\n" for key, value in self.settings.items()))
         if not (self.folder / "data").exists():
             self._java("kafka.tools.StorageTool", "format", "-t", CLUSTER_ID, "-c", self.properties).wait()
         starts = self.log.read_text().count("Kafka Server started")
@@ -110,8 +117,56 @@ class Broker:
             time.sleep(0.1)
 
     def kill(self):
-        self.process.kill()
-        self.process.wait()
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+
+    @contextmanager
+    def silent(self):
+        """Its ports still take connections, as those of a broker in a long pause do."""
+        self.process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self.process.send_signal(signal.SIGCONT)
+
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.kill()
+
+
+class Cluster:
+    """Three brokers, each also a controller. Topics have three replicas, and a write needs two."""
+
+    def __init__(self, folder, settings=None):
+        self.brokers = {node: Broker(Path(folder) / str(node)) for node in (1, 2, 3)}
+        self.address = ",".join(broker.address for broker in self.brokers.values())
+        voters = ",".join(f"{node}@{one.address_of('CONTROLLER')}" for node, one in self.brokers.items())
+        for node, broker in self.brokers.items():
+            broker.settings |= {
+                "node.id": node,
+                "controller.quorum.voters": voters,
+                "default.replication.factor": 3,
+                "offsets.topic.replication.factor": 3,
+                "min.insync.replicas": 2,
+                **(settings or {}),
+            }
+
+    def start(self):
+        """None is ready before it has a quorum, so they start together."""
+        try:
+            with ThreadPoolExecutor(len(self.brokers)) as pool:
+                list(pool.map(Broker.start, self.brokers.values()))
+        except BaseException:
+            self.kill()
+            raise
+
+    def kill(self):
+        for broker in self.brokers.values():
+            broker.kill()
 
     def __enter__(self):
         self.start()

@@ -19,7 +19,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from lsdf_stream.config import Config
 from lsdf_stream.engine.learner import Learner
-from lsdf_stream.feed.log import BrokerError, read_until
+from lsdf_stream.feed.log import BrokerError, Numbering, read_until
 from lsdf_stream.feed.reader import FeedReader
 from lsdf_stream.formats.stored.checkpoint import read_checkpoint
 from lsdf_stream.model.snapshots import Snapshots
@@ -74,7 +74,7 @@ def predict(factors, snapshots):
 def saved_learners(config):
     """Every grid's learner, as in the newest checkpoints."""
     learners = {}
-    for folder in config.state_dir.glob("group-*/partition-*"):
+    for folder in config.state_dir.rglob("partition-*"):
         for saved, arrays in unpack(read_checkpoint(CheckpointStore(folder).files()[0]), str(folder))[1]:
             settings, own = config.settings(saved.name), within("learner", arrays)
             learners[saved.name] = Learner.restore(saved.name, settings, None, saved.learner, own)
@@ -99,9 +99,15 @@ def read_all(log, topic, partition=0):
 def all_is_told(log, kafka):
     """Whether the group has committed the end of every partition."""
     with suppress(BrokerError):
-        committed = log.committed(kafka.group_id, kafka.snapshots_topic)
-        return all(
-            committed.get(part, 0) == end for part, end in log.describe(kafka.snapshots_topic).ends.items()
+        committed, number = (
+            log.committed(kafka.group_id, *kafka.input_topics),
+            Numbering(kafka.input_topics).number,
+        )
+        topics = {name: log.describe(name) for name in kafka.input_topics}
+        return all(topics.values()) and all(
+            committed.get(number(name, part), 0) == end
+            for name, one in topics.items()
+            for part, end in one.ends.items()
         )
 
 
@@ -115,7 +121,7 @@ class FragileLog(MemoryLog):
     fault = None
     fault_on = None
 
-    def describe(self, topic):
+    def describe(self, topic, need=None):
         self._check(None)
         return super().describe(topic)
 

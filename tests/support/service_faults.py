@@ -1,4 +1,4 @@
-"""Two instances on Apache Kafka under seeded faults, compared with an undisturbed run on the same topic."""
+"""Two instances on three brokers under seeded faults, compared with an undisturbed run on the same topic."""
 
 import random
 import signal
@@ -16,6 +16,7 @@ from lsdf_stream.feed.log import BrokerError, Message, ensure_topic
 from lsdf_stream.feed.reader import FeedReader
 from lsdf_stream.feed.wire import MANIFEST, Manifest, decode_entry
 from lsdf_stream.formats.messages.snapshot import encode_binary, encode_json
+from tests.support.kafka_admin import Administrator
 from tests.support.kafka_fixtures import fresh_names
 from tests.support.service import (
     Instance,
@@ -25,6 +26,7 @@ from tests.support.service import (
     read_all,
     retrying,
     saved_learners,
+    until,
     write_config,
 )
 
@@ -37,8 +39,11 @@ FAULTS = (
     "pause_in_publish",
     "rebalance",
     "broker_restart",
+    "broker_silent",
+    "cluster_restart",
 )
 PARTITIONS = 4
+TIMERS = {"timeout_seconds": 5, "session_timeout_seconds": 4}
 _STEP, _STEP_SECONDS = 5, 0.25
 _STEPS = {
     "checkpoint": ("checkpoint_write", "checkpoint_cleanup"),
@@ -67,18 +72,24 @@ class Sender:
 
     def __init__(self, kafka, grids):
         self.sent = 0
-        self.stop = threading.Event()
+        self.stop, self.give_up = threading.Event(), threading.Event()
+        self._unconfirmed = False
         self._kafka, self._grids = kafka, grids
 
     def run(self):
         rng = random.Random(0)
-        while not self.stop.wait(_STEP_SECONDS):
+        while self._goes_on():
             with suppress(BrokerError):
                 self._send_until_stopped(rng)
 
+    def _goes_on(self):
+        """A batch that has failed may have arrived in part, so it is sent again even after a stop."""
+        time.sleep(_STEP_SECONDS)
+        return not self.stop.is_set() or (self._unconfirmed and not self.give_up.is_set())
+
     def _send_until_stopped(self, rng):
         with self._kafka.connect() as log:
-            while not self.stop.wait(_STEP_SECONDS):
+            while self._goes_on():
                 messages, topic = [], self._kafka.snapshots_topic
                 for part, (name, snapshots) in enumerate(self._grids.items()):
                     first = max(self.sent - 2, 0) if rng.random() < 0.1 else self.sent
@@ -86,14 +97,16 @@ class Sender:
                     values = [*encode(snapshots[first : self.sent + _STEP], name)]
                     values += [b"{"] * (rng.random() < 0.05)
                     messages += [Message(topic, name.encode(), value, partition=part) for value in values]
+                self._unconfirmed = True
                 log.append(messages)
-                self.sent += _STEP
+                self.sent, self._unconfirmed = self.sent + _STEP, False
 
 
 class FaultRun:
-    def __init__(self, broker, folder, seed):
-        self._broker, self._folder, self._rng = broker, folder, random.Random(seed)
-        self._kafka = fresh_names(broker.address) | {"timeout_seconds": 5, "session_timeout_seconds": 3}
+    def __init__(self, cluster, folder, seed):
+        self._cluster, self._folder, self._rng = cluster, folder, random.Random(seed)
+        self._kafka = fresh_names(cluster.address) | TIMERS | {"replication_factor": 3}
+        self._admin = Administrator(cluster.address)
         self._path = self._write_config("disturbed", self._kafka)
         self._config = load_config(self._path)
         self._instances = [Instance(self._path, name) for name in "ab"]
@@ -108,13 +121,14 @@ class FaultRun:
         """Raises AssertionError unless the faults have left no trace. Returns what was compared."""
         kafka, grids = self._config.kafka, streams(2000 * len(faults))
         sender = Sender(kafka, grids)
-        with kafka.connect() as log:
-            ensure_topic(log, kafka.snapshots_topic, PARTITIONS)
+        with retrying(kafka.connect) as log:
+            retrying(lambda: ensure_topic(log, kafka.snapshots_topic, PARTITIONS))
         with ExitStack() as stack:
             for instance in self._instances:
                 stack.enter_context(instance)
             sending = stack.enter_context(ThreadPoolExecutor(1)).submit(sender.run)
             stack.callback(sender.stop.set)
+            stack.callback(sender.give_up.set)
             for number, fault in enumerate(faults, 1):
                 self._await_balance()
                 time.sleep(self._rng.uniform(0, 1))
@@ -124,15 +138,14 @@ class FaultRun:
             self._await_balance()
             sender.stop.set()
             sending.result()
+            self._admin.await_replicas()
             self._finish(self._instances, kafka)
         return self._compare(grids, sender.sent)
 
     def _inject(self, fault, victim, other):
         how, _, inside = fault.partition("_in_")
-        if how == "broker_restart":
-            self._broker.kill()
-            time.sleep(self._rng.uniform(0, 3))
-            self._broker.start()
+        if how.startswith(("broker", "cluster")):
+            self._disturb_kafka(how)
             return
         if inside:
             number = signal.SIGKILL if how == "kill" else signal.SIGSTOP
@@ -148,6 +161,32 @@ class FaultRun:
             victim.process.send_signal(signal.SIGCONT)
         else:
             victim.start()
+
+    def _disturb_kafka(self, how):
+        """The broker is one that leads a partition of the snapshots. Without it, every grid must go on."""
+        self._admin.await_replicas()
+        partitions = until(lambda: self._admin.partitions(self._kafka["snapshots_topic"]))
+        broker = self._cluster.brokers[self._rng.choice([part.leader for part in partitions.values()])]
+        if how == "broker_silent":
+            with broker.silent():
+                self._await_progress()
+        elif how == "broker_restart":
+            broker.kill()
+            self._await_progress()
+            broker.start()
+        else:
+            self._cluster.kill()
+            time.sleep(self._rng.uniform(0, 3))
+            self._cluster.start()
+
+    def _await_progress(self):
+        def learned():
+            return {grid: count for one in self._instances for grid, count in one.learned.items()}
+
+        before = until(lambda: (counts := learned()) and len(counts) == PARTITIONS and counts)
+        self._instances[0].until(
+            lambda: (now := learned()) and all(now.get(grid, 0) > before[grid] + 4 * _STEP for grid in before)
+        )
 
     def _await_balance(self):
         def balanced():
@@ -180,7 +219,7 @@ class FaultRun:
     def _compare(self, grids, sent):
         names = (
             self._kafka
-            | fresh_names(self._broker.address)
+            | fresh_names(self._cluster.address)
             | {"snapshots_topic": self._kafka["snapshots_topic"]}
         )
         path = self._write_config("undisturbed", names)

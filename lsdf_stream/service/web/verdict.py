@@ -33,7 +33,7 @@ class Verdict:
 
 def judge(view: GridView, health: Health, now: float) -> Verdict:
     faults = tuple(_faults(view, health, now))
-    doubts = tuple(_doubts(view, health))
+    doubts = (*_stalls(view, health), *_doubts(view))
     if faults:
         return Verdict("untrusted", faults + doubts)
     if view.factors is None or view.factors.quality == "insufficient":
@@ -75,9 +75,18 @@ def _faults(view: GridView, health: Health, now: float) -> Iterator[str]:
         yield f"The recent mean error, {recent.mean:.3g} MW, exceeds the set's 99% bound of {bound:.3g} MW."
 
 
-def _doubts(view: GridView, health: Health) -> Iterator[str]:
+def _stalls(view: GridView, health: Health) -> Iterator[str]:
     if not health.broker_reachable:
         yield "The broker cannot be reached, so no snapshot comes in and the feed is not updated."
+        return
+    problems = health.problems
+    if cause := problems.get("broker") or problems.get("group") or view.stalled:
+        yield sentence(f"No snapshot comes in: {cause}")
+    if cause := problems.get("feed") or problems.get("publishing"):
+        yield sentence(f"Publishing is held up, so the feed may be out of date: {cause}")
+
+
+def _doubts(view: GridView) -> Iterator[str]:
     if view.lag > LAG_MESSAGES:
         yield f"The service is {view.lag:,} messages behind, so the factors describe the past."
     if view.factors and view.factors.quality == "provisional":

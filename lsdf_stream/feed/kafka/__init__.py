@@ -1,0 +1,1 @@
+"""The log protocol on Apache Kafka, through kafka-python."""

@@ -1,0 +1,1 @@
+"""Messages in Schema Registry's wire format."""
