@@ -19,18 +19,32 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class DataFile:
-    path: Path
+    """The files that make one input, and the time range of it that is wanted."""
+
+    paths: tuple[Path, ...]
     options: "TableOptions"
+    start: str | None = None
+    end: str | None = None
+
+    @property
+    def path(self) -> Path:
+        """The first file, after which the input is named."""
+        return self.paths[0]
 
     def blocks(self, notes: "Notes | None" = None) -> "Iterator[Snapshots]":
         """Read behind a progress bar. Warnings go into `notes`, or else to standard error."""
-        from lsdf_stream.formats.tables.reader import Notes, read_snapshots
+        from lsdf_stream.formats.placing import placed
+        from lsdf_stream.formats.tables.reader import Notes, name_files, read_snapshots
+        from lsdf_stream.formats.time_range import between
 
-        own = Notes()
-        with progress_bar(self.path.name) as progress:
-            yield from read_snapshots(self.path, self.options, progress, notes or own)
+        own, name = Notes(), name_files(self.paths)
+        with progress_bar(self.path.name) as progress, placed(name):
+            blocks = read_snapshots(self.paths, self.options, progress, notes or own)
+            yield from between(blocks, self.start, self.end, self.options)
+        if own.skipped:
+            typer.echo(f"lsdf-stream: skipped as no data: {', '.join(own.skipped)}", err=True)
         for warning in own.warnings:
-            typer.echo(f"lsdf-stream: warning: {self.path}: {warning}", err=True)
+            typer.echo(f"lsdf-stream: warning: {name}: {warning}", err=True)
 
     def network(self, path: Path | None) -> "Network | None":
         """The network that goes with the data, read in the same code page and with the same decimal mark."""
@@ -46,27 +60,33 @@ def _file(text: str, metavar: str | None = None, *names: str) -> Any:
 
 
 def _long(text: str, metavar: str | None = None, *names: str) -> Any:
-    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel="Reading a long table")
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel="Tags and quality codes")
 
 
 def _data_file(
-    data: Annotated[Path, typer.Argument(help="Snapshots: CSV, Parquet, xlsx or JSON lines; wide or long.")],
+    data: Annotated[
+        list[Path],
+        typer.Argument(help="CSV, Parquet, xlsx or JSON; wide or long. Several are merged by time."),
+    ],
+    start: Annotated[str | None, _file("Use snapshots from this time on.", "TIME", "--from")] = None,
+    end: Annotated[str | None, _file("Use snapshots before this time.", "TIME", "--until")] = None,
     tag_map: Annotated[Path | None, _file("A table that translates SCADA names.", "FILE")] = None,
     timezone: Annotated[str | None, _file("Zone of times that name none; otherwise UTC.", "ZONE")] = None,
     skip_repeated_hour: Annotated[
         bool, _file("Leave out local times that happen twice.", None, "--skip-repeated-hour")
     ] = False,
     date_order: Annotated[
-        Literal["day-first", "month-first", "year-first"] | None, _file("How to read 01/02/2026.")
+        Literal["day-first", "month-first", "year-first", "epoch"] | None,
+        _file("How to read 01/02/2026, or 2026031300."),
     ] = None,
     decimal: Annotated[Literal[".", ","] | None, _file("Decimal mark, where no number shows it.")] = None,
     encoding: Annotated[str | None, _file("Code page of files that are not Unicode: cp1252.", "NAME")] = None,
     missing: Annotated[list[str] | None, _file("Stands for a missing value. Repeatable.", "WORD")] = None,
     sheet: Annotated[str | None, _file("Which sheet of a workbook.", "NAME")] = None,
     only_grid: Annotated[str | None, _file("Which grid, if the file holds several.", "NAME")] = None,
-    time_column: Annotated[str, _file("Name of the column of times.", "NAME")] = "timestamp",
-    tag_column: Annotated[str, _long("Name of the column of tags.", "NAME")] = "tag",
-    value_column: Annotated[str, _long("Name of the column of values.", "NAME")] = "value",
+    time_column: Annotated[str, _file("Column of times; or two: Date,Time.", "NAME")] = "timestamp",
+    tag_column: Annotated[str, _long("Column of tags; or several, joined by /: B1,B2.", "NAME")] = "tag",
+    value_column: Annotated[str, _long("Column of values.", "NAME")] = "value",
     quality_column: Annotated[str, _long("Column of quality codes; or flags: iv,nt,sb.", "NAME")] = "quality",
     good_quality: Annotated[
         list[str] | None, _long("A quality code that is good. Repeatable.", "CODE")
@@ -100,7 +120,7 @@ def _data_file(
         window_offset_seconds=window_offset,
         hold_seconds=hold,
     )
-    return DataFile(data, options)
+    return DataFile(tuple(data), options, start, end)
 
 
 def reads_data(command: Callable[..., None]) -> Callable[..., None]:

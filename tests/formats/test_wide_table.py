@@ -118,7 +118,11 @@ SETTLED = {
         "line 3: .*--missing",
         {"missing_words": ("gestört",)},
     ),
-    "time column": (FEED_CSV.replace("timestamp", "Zeit"), "--time-column", {"time_field": "zeit"}),
+    "two columns of times": (
+        lines("Ende," + HEADER.replace("timestamp", "Zeit"), *(f"2026-03-14,{line}" for line in LINES)),
+        "--time-column",
+        {"time_field": "zeit"},
+    ),
 }
 
 

@@ -1,86 +1,126 @@
-"""Snapshots from a file of any supported form, streamed in bounded memory."""
+"""Snapshots from files of any supported form, streamed in bounded memory."""
 
 import shutil
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from itertools import chain
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from itertools import chain, islice, starmap
+from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from lsdf_stream.errors import InputError, name_some
-from lsdf_stream.formats.messages.json_lines import first_message, read_json_lines
+from lsdf_stream.formats.messages.json_lines import JsonFile
 from lsdf_stream.formats.options import Notes, TableOptions
 from lsdf_stream.formats.placing import placed
-from lsdf_stream.formats.tables.long import LongReader
-from lsdf_stream.formats.tables.sheets.opening import is_text, open_sheet
-from lsdf_stream.formats.tables.sheets.sheet import Header
-from lsdf_stream.formats.tables.source import TableSource, names_time
+from lsdf_stream.formats.tables.assembly import READ_SHARE, Assembly
+from lsdf_stream.formats.tables.layouts import open_data
+from lsdf_stream.formats.tables.source import TableSource
 from lsdf_stream.formats.tables.spool import reversed_blocks
-from lsdf_stream.formats.tables.wide import read_wide
+from lsdf_stream.formats.tables.wide import WideTable
 from lsdf_stream.formats.tables.writer import write_snapshots
 from lsdf_stream.formats.tags.tag_map import read_tag_map
-from lsdf_stream.formats.tags.targets import TOPOLOGY, TagMap, target_of_column
 from lsdf_stream.formats.tags.translator import Translator
-from lsdf_stream.formats.text.words import squeeze
+from lsdf_stream.formats.tags.windows import Readings
 from lsdf_stream.model.snapshots import Snapshots, format_time
+from lsdf_stream.model.spelling import Spellings
 
-__all__ = ["Notes", "TableOptions", "read_snapshots", "write_snapshots"]
+__all__ = ["Notes", "TableOptions", "name_files", "read_snapshots", "write_snapshots"]
+
+File = str | PathLike[str]
 
 _ROWS_THAT_SHOW_ORDER = 32
+_MOST_FORMS = 3  # that are described, of several files
 
 
 def read_snapshots(
-    path: Path | str,
+    paths: File | Sequence[File],
     options: TableOptions | None = None,
     progress: Callable[[float], None] | None = None,
     notes: Notes | None = None,
 ) -> Iterator[Snapshots]:
-    """Blocks of snapshots from CSV, Parquet, xlsx or JSON lines, wide or long, oldest first.
+    """Blocks of snapshots from CSV, Parquet, xlsx or JSON, wide or long, oldest first.
 
-    `progress` is called with the share done. `notes` is complete once the last block has been read.
+    Several files are one input: their values are merged by time, whether the files divide the times
+    or the tags. `progress` is called with the share done. `notes` is complete once the last block has
+    been read.
     """
+    files = [Path(paths)] if isinstance(paths, str | PathLike) else [Path(path) for path in paths]
+    if not files:
+        raise InputError("no file is named")
     options, notes = options or TableOptions(), notes or Notes()
     tag_map = read_tag_map(options.tag_map, options.encoding, options.decimal) if options.tag_map else None
-    empty = True
-    with _rereadable(Path(path)) as file, placed(str(path)):
-        source = TableSource(
-            file, options, Translator(tag_map, options.limits), progress or (lambda _: None), notes
-        )
-        for block in _watch_order(_oldest_first(filter(len, _blocks(source, tag_map)), notes), notes):
+    if tag_map and tag_map.unfilled:
+        notes.warn(f"the tag map has rows without a tag, which were left out: {name_some(tag_map.unfilled)}")
+    translator, spellings, empty = Translator(tag_map, options.limits), Spellings(), True
+    with ExitStack() as stack, placed(name_files(files)):
+        copies = [stack.enter_context(_rereadable(path)) for path in files]
+        source = TableSource(copies[0], options, translator, progress or (lambda _: None), notes)
+        blocks = _one_file(source) if len(files) == 1 else _several_files(source, copies)
+        for block in _watch_order(_oldest_first(filter(len, blocks), notes), notes):
+            # Before the first block leaves, where possible: `send` cannot take it back.
+            if empty and (cause := translator.silent.never_heard(but=source.found)):
+                raise InputError(cause)
             empty = False
-            yield block
+            yield spellings.apply(block)
         if empty and source.grids and options.only_grid not in (None, *source.grids):
             raise InputError(f"there is no grid {options.only_grid!r}, only {name_some(source.grids)}")
         if empty:
             raise InputError("; ".join(["the file holds no snapshots", *notes.warnings]))
+        if cause := translator.silent.never_heard():
+            raise InputError(cause)
+        for warning in translator.silent.fresh(least=2):
+            notes.warn(warning)
 
 
-def _blocks(source: TableSource, tag_map: TagMap | None) -> Iterator[Snapshots]:
-    options = source.options
-    if is_text(source.path) and (first := first_message(source)):
-        return read_json_lines(source, first)
+def name_files(paths: Sequence[Path]) -> str:
+    return str(paths[0]) if len(paths) == 1 else f"{paths[0]} and {len(paths) - 1} more"
 
-    def is_long(cells: Sequence[str]) -> bool:
-        return {squeeze(options.tag_field), squeeze(options.value_field)} <= set(map(squeeze, cells))
 
-    def is_measured(name: str) -> bool:
-        target = target_of_column(name)
-        return bool((target and target.quantity != TOPOLOGY) or (tag_map and tag_map.targets.get(name)))
+def _one_file(source: TableSource) -> Iterator[Snapshots]:
+    options, whole = source.options, source.progress
+    grouped = options.window_seconds or options.hold_seconds or source.translator.defaults
+    own = replace(source)
+    data = open_data(own)
+    if isinstance(data, JsonFile) and data.has_snapshots:
+        if grouped or options.tag_map or options.needs_quality:
+            raise InputError(
+                "these are whole snapshots, to which no tag map, window, hold or quality code applies"
+            )
+        return data.snapshots()
+    if isinstance(data, WideTable) and data.has_one_clock and not grouped:
+        return data.snapshots()
+    own.progress = lambda done: whole(READ_SHARE * done)
+    assembly = Assembly(source)
+    return assembly.snapshots(data.readings(assembly))
 
-    header = Header(
-        lambda cells: names_time(cells, options) and (is_long(cells) or any(map(is_measured, cells))),
-        f"the column {options.time_field!r} (--time-column) beside either columns such as 'injection/A' "
-        f"(--tag-map translates others) or {options.tag_field!r} and {options.value_field!r} "
-        "(--tag-column, --value-column)",
-    )
-    sheet = open_sheet(source.path, header, options.encoding, options.sheet)
-    source.notes.understood["file"] = sheet.form
-    if not is_long(sheet.header):
-        return read_wide(sheet, source)
-    reader = LongReader(source)
-    return reader.snapshots(reader.batches(sheet))
+
+def _several_files(source: TableSource, paths: Sequence[Path]) -> Iterator[Snapshots]:
+    notes, assembly = source.notes, Assembly(source, len(paths))
+    notes.understood["files"] = f"{len(paths):,}, merged by time"
+    forms: dict[str, dict[str, None]] = {}
+
+    def readings(number: int, path: Path) -> Iterator[Readings]:
+        def progress(done: float) -> None:
+            source.progress(READ_SHARE * (number + done) / len(paths))
+
+        own, count = replace(notes, understood={}), 0
+        with placed(str(path)):
+            for batch in open_data(replace(source, path=path, progress=progress, notes=own)).readings(
+                assembly
+            ):
+                count += len(batch)
+                yield batch
+        if not count:
+            notes.warn(f"{path} holds no value that is used")
+        for subject, text in own.understood.items():
+            forms.setdefault(subject, {})[text] = None
+            others = "; and others" * (len(forms[subject]) > _MOST_FORMS)
+            notes.understood[subject] = "; ".join(islice(forms[subject], _MOST_FORMS)) + others
+
+    return assembly.snapshots(chain.from_iterable(starmap(readings, enumerate(paths))))
 
 
 def _oldest_first(blocks: Iterator[Snapshots], notes: Notes) -> Iterator[Snapshots]:

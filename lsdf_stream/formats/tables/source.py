@@ -1,7 +1,7 @@
 """What the readers of wide tables, long tables and JSON lines have in common."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -10,22 +10,23 @@ import numpy as np
 from lsdf_stream.errors import InputError, name_some
 from lsdf_stream.formats.options import Notes, TableOptions
 from lsdf_stream.formats.tables.sheets.numbers import NumberColumns
-from lsdf_stream.formats.tables.sheets.opening import find_column
-from lsdf_stream.formats.tables.sheets.sheet import Rows, Sheet
-from lsdf_stream.formats.tags.translator import NOT_A_STATUS, Translator
-from lsdf_stream.formats.text.words import squeeze
-from lsdf_stream.model.arrays import Flags, Floats
+from lsdf_stream.formats.tables.sheets.sheet import Rows
+from lsdf_stream.formats.tags.translator import Translator
+from lsdf_stream.model.arrays import Flags
 
 NEEDS_ZONE = (
     "has two different values, as when clocks go back in autumn; name the zone with --timezone, such as "
     "Europe/Berlin, or UTC if the times are that"
 )
-_TIME_NAMES = ("timestamp", "datetime", "time", "date")
 
 
 @dataclass
 class TableSource:
-    """One reading of one file."""
+    """One file of an input. All but `path` and `progress` may be shared with the input's other files.
+
+    Attributes:
+        found: the slots for which the input has, or may yet have, a value.
+    """
 
     path: Path
     options: TableOptions
@@ -33,6 +34,7 @@ class TableSource:
     progress: Callable[[float], None]
     notes: Notes
     grids: dict[str, None] = field(default_factory=dict)
+    found: set[int] = field(default_factory=set)
 
     def wants_grid(self, name: str) -> bool:
         """Raises if the file holds several grids and the user chose none."""
@@ -61,33 +63,10 @@ class TableSource:
             )
 
     def warn_of_absent_tags(self, seen: Collection[int]) -> None:
-        if absent := [tag for slot, tag in enumerate(self.translator.tags) if slot not in seen]:
+        covered = {*seen, *self.translator.defaults}
+        if absent := [tag for slot, tag in enumerate(self.translator.tags) if slot not in covered]:
             self.notes.warn(f"the file lacks mapped tags, so what they feed is missing: {name_some(absent)}")
-
-
-def time_columns(sheet: Sheet, options: TableOptions) -> list[int]:
-    named = find_column(sheet, *_time_names(options))
-    date, time = find_column(sheet, "date"), find_column(sheet, "time")
-    if date is not None and time is not None and named in (date, time):
-        return [date, time]
-    return [] if named is None else [named]
-
-
-def names_time(cells: Sequence[str], options: TableOptions) -> bool:
-    return not set(map(squeeze, _time_names(options))).isdisjoint(map(squeeze, cells))
-
-
-def check_statuses(statuses: Floats, place: Callable[[int], str]) -> None:
-    """`statuses` is rows x switches."""
-    if len(wrong := np.argwhere((statuses != 0) & (statuses != 1) & ~np.isnan(statuses))):
-        raise InputError(
-            f"the status {statuses[tuple(wrong[0])]:g} {NOT_A_STATUS}", place=place(int(wrong[0][0]))
-        )
 
 
 def tally(counts: Counter[str]) -> str:
     return ", ".join(f"{word!r} {count:,} times" for word, count in counts.most_common(6))
-
-
-def _time_names(options: TableOptions) -> Sequence[str]:
-    return _TIME_NAMES if options.time_field == "timestamp" else [options.time_field]

@@ -14,7 +14,7 @@ from lsdf_stream.formats.tags.readings import Reading, TagDecoder, TagSettings
 from lsdf_stream.formats.tags.targets import TagMap
 from lsdf_stream.formats.tags.translator import UNKNOWN, Translator
 from lsdf_stream.formats.tags.watermark import Watermark
-from lsdf_stream.formats.tags.windows import NEVER, READING, Readings, Windows
+from lsdf_stream.formats.tags.windows import NEVER, READING, Readings, Windows, readings_of
 from lsdf_stream.formats.text.times import SECOND, find_zone, instants
 from lsdf_stream.model.arrays import Flags
 from lsdf_stream.model.snapshots import Snapshots
@@ -180,12 +180,7 @@ class Assembler:
 
     def _load(self, state: _State, arrays: Mapping[str, NDArray[Any]]) -> None:
         slots = np.array([self._translator.slot(tag) for tag in state.tags], dtype=np.intp)
-        readings = np.empty(len(arrays["time"]), READING)
-        readings["time"], readings["slot"], readings["value"] = (
-            arrays["time"],
-            slots[arrays["slot"]],
-            arrays["value"],
-        )
+        readings = readings_of(arrays["time"], slots[arrays["slot"]], arrays["value"])
         self._open = bytearray(readings[readings["slot"] >= 0].tobytes())
         windows, held = self._windows, slots[: len(arrays["held_time"])]
         windows.held_times = np.full(len(self._translator.tags), NEVER)

@@ -21,7 +21,7 @@ _BAD = word_set(
 _LONGEST_CODE = 200
 
 USUAL_FLAGS = ("good", "questionable", "substituted")  # as PI writes them
-QUALITY_WORDS = ("quality", "status", "qual", "q", "flag", "flags", "qualität", "statuscode", *USUAL_FLAGS)
+QUALITY_WORDS = ("quality", "status", "qual", "flag", "flags", "qualität", "statuscode", *USUAL_FLAGS)
 
 
 def code_of(fields: Mapping[str, object], conventions: Conventions) -> object:

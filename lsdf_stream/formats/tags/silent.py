@@ -1,6 +1,6 @@
 """Tags that have had no value yet, and so keep the sum of their bus missing."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -41,9 +41,10 @@ class SilentTags:
         self._lost += (partial[:, self._bus_of] & ~heard).sum(axis=0)
         self._heard = heard[-1]
 
-    def never_heard(self) -> str | None:
-        """A sentence on the tags that have taken their bus out of every snapshot."""
-        return self._sentence(np.flatnonzero(~self._heard & (self._lost > 0)).tolist())
+    def never_heard(self, but: Collection[int] = ()) -> str | None:
+        """A sentence on the tags that have taken their bus out of every snapshot, `but` for some slots."""
+        silent = ~self._heard & (self._lost > 0) & ~np.isin(self._slots, list(but))
+        return self._sentence(np.flatnonzero(silent).tolist())
 
     def fresh(self, least: int) -> list[str]:
         """A sentence on the tags that have cost at least so many snapshots, and were not named before."""

@@ -31,12 +31,14 @@ _TABLE = RecordTable(
 def read_tag_map(path: Path | str, encoding: str | None = None, decimal: DecimalMark | None = None) -> TagMap:
     targets: dict[str, tuple[Target, ...]] = {}
     writing: dict[str, Writing] = {}
+    unfilled: list[str] = []
     tags_of: dict[tuple[str, str], list[str]] = {}
     for record in _TABLE.read(Path(path), encoding, decimal):
         with placed(record.place):
             tag = composed(record.text("tag", ""))
             if not tag and record.text("quantity", ""):
-                continue  # a row of a skeleton that is yet to be filled in
+                unfilled.append(f"{record.text('quantity')}/{record.text('id', '')}")
+                continue
             target = _target(record)
             check_ids([tag], DEFAULT_LIMITS, "the tag")
             targets.setdefault(tag, ())
@@ -57,7 +59,7 @@ def read_tag_map(path: Path | str, encoding: str | None = None, decimal: Decimal
         raise InputError("the tag map maps no tag", place=str(path))
     with placed(str(path)):
         _check_parallel_groups(targets)
-    return TagMap(targets, writing)
+    return TagMap(targets, writing, tuple(unfilled))
 
 
 def _target(record: Record) -> Target | None:

@@ -43,10 +43,14 @@ class Writing(NamedTuple):
 
 @dataclass(frozen=True)
 class TagMap:
-    """The targets of each tag. A tag with none is known, and ignored. Tags are in composed Unicode."""
+    """The targets of each tag. A tag with none is known, and ignored. Tags are in composed Unicode.
+
+    `unfilled` names the ids of the rows that have no tag yet, as in a skeleton.
+    """
 
     targets: Mapping[str, tuple[Target, ...]]
     writing: Mapping[str, Writing] = field(default_factory=dict)
+    unfilled: tuple[str, ...] = ()
 
 
 def target_of_column(name: str) -> Target | None:

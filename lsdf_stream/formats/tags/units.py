@@ -9,6 +9,7 @@ _MEGAWATTS = {
     for plural in ("", "s" * (len(name) > 2))
 }
 _UNIT = re.compile(r"(?<![a-z])([kmg]|kilo|mega|giga)(w|watts?)h?\b|^\W*(w|watts?|[km]?(va?r?|a))\W*$", re.I)
+_BRACKETS = re.compile(r"[\[(]([^][()]{1,12})[\])]$")
 
 UNIT_NAMES = ("unit", "units", "uom", "engunits", "unitsabbreviation")  # of a column or a field, squeezed
 
@@ -20,6 +21,16 @@ def megawatts(unit: str) -> float | None:
     (0.001, None)
     """
     return _MEGAWATTS.get(unit.strip(" []()").casefold())
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """A column's name, and what stands in brackets at its end.
+
+    >>> split_unit("G1.P [kW]"), split_unit("G1.P")
+    (('G1.P', 'kW'), ('G1.P', ''))
+    """
+    match = _BRACKETS.search(name)
+    return (name[: match.start()].strip(), match[1].strip()) if match else (name, "")
 
 
 def mentions_unit(text: str) -> bool:

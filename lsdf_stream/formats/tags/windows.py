@@ -22,6 +22,12 @@ _BLOCK_VALUES = 1 << 20
 _Time = TypeVar("_Time", int, Micros)
 
 
+def readings_of(times: Micros, slots: Indices | int, values: Floats) -> Readings:
+    readings = np.empty(len(times), READING)
+    readings["time"], readings["slot"], readings["value"] = times, slots, values
+    return readings
+
+
 class Windows:
     """Within a window, a tag's latest reading counts, whatever the order of arrival.
 

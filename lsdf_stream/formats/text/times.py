@@ -101,7 +101,7 @@ def order_of_digits(texts: Collection[str]) -> DateOrder | None:
     """
     if not all(text.isdigit() for text in texts):
         return None
-    if all(map(_COMPACT_HOUR.fullmatch, texts)):
+    if 2 * sum(1 for text in texts if _COMPACT_HOUR.fullmatch(text)) > len(texts):
         return "year-first"
     first = next(iter(texts))
     for layout in _DIGIT_LAYOUTS.get(len(first), ()):
@@ -174,7 +174,7 @@ def _parse(text: str, order: DateOrder | None) -> Stamp:
                 time = _written(text, order)
         elif _COMPACT.fullmatch(text):
             time = datetime.fromisoformat(f"{text[:8]}T{text[8:14]:0<6}.{text[14:]:0<3}")
-        elif _COMPACT_HOUR.fullmatch(text) and order != "epoch":
+        elif _is_compact_hour(text, order):
             time = _compact_hour(text, order)
         elif _NUMBER.fullmatch(text):
             return Stamp(_since_epoch(text), zoned=True)
@@ -188,6 +188,12 @@ def _parse(text: str, order: DateOrder | None) -> Stamp:
     return Stamp(micros, time.tzinfo is not None)
 
 
+def _is_compact_hour(text: str, order: DateOrder | None) -> bool:
+    if order == "year-first":  # so that a mistyped one is refused, and not read as a count
+        return len(text) == 10 and text.startswith("20") and text.isdigit()
+    return order != "epoch" and bool(_COMPACT_HOUR.fullmatch(text))
+
+
 def _compact_hour(text: str, order: DateOrder | None) -> datetime:
     if order != "year-first":
         raise UnknownDateOrderError(
@@ -195,6 +201,8 @@ def _compact_hour(text: str, order: DateOrder | None) -> datetime:
             "or epoch (--date-order for a file)",
             reason="invalid_timestamp",
         )
+    if int(text[8:]) > 24:
+        raise ValueError("the hour is past 24")
     return datetime.fromisoformat(text[:8]) + timedelta(hours=int(text[8:]))
 
 

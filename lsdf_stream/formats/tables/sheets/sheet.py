@@ -1,7 +1,7 @@
 """A table in a file: a header, and rows that can be read in batches any number of times."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -31,18 +31,41 @@ class Rows:
         place: names the file and line of a row.
         done: the share of the file read so far.
         stored: the cells that the file holds as numbers and not as text; NaN elsewhere.
+        misfits: the rows with too few or too many cells, each with the error that it is if it holds data.
     """
 
     cells: Cells
     place: Callable[[int], str]
     done: float
     stored: Floats | None = None
+    misfits: Mapping[int, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.cells.starts)
 
-    def distinct(self, column: int, among: Flags | None = None) -> tuple[list[str], Indices]:
-        """A column's different texts, and which of them each row holds. Rows not `among` read as empty."""
+    def take(self, which: Flags) -> "Rows":
+        rows = np.flatnonzero(which)
+        stored = None if self.stored is None else self.stored[rows]
+        return Rows(self.cells[rows], lambda row: self.place(int(rows[row])), self.done, stored)
+
+    def row(self, row: int) -> list[str]:
+        """The text of each cell of one row."""
+        spans = zip(self.cells.starts[row].tolist(), self.cells.ends[row].tolist(), strict=True)
+        texts = [self.cells.data[start:end].decode().strip() for start, end in spans]
+        if self.stored is not None:
+            for column in np.flatnonzero(~np.isnan(self.stored[row])).tolist():
+                texts[column] = texts[column] or str(self.stored[row, column])
+        return texts
+
+    def distinct(self, column: int | Indices, among: Flags | None = None) -> tuple[list[str], Indices]:
+        """A column's different texts, and which of them each row holds. Rows not `among` read as empty.
+
+        With an array of columns, the second result is rows x columns.
+        """
+        if isinstance(column, np.ndarray) and (np.diff(column) <= 0).any():
+            rising, back = np.unique(column, return_inverse=True)
+            texts, which = self.distinct(rising, among)
+            return texts, which[:, back]
         cells = self.cells[:, column]
         if among is not None:
             cells = replace(cells, ends=np.where(among, cells.ends, cells.starts))
@@ -55,15 +78,16 @@ class Rows:
 
     def first_place(self, which: Indices, position: int) -> str:
         """Where one of the `distinct` texts first stands."""
-        return self.place(int(np.argmax(which == position)))
+        return self.place(int(np.argwhere(which == position)[0][0]))
 
-    def combinations(self, columns: Sequence[int]) -> tuple[list[tuple[str, ...]], Indices]:
+    def combinations(self, columns: Sequence[int | Indices]) -> tuple[list[tuple[str, ...]], Indices]:
         """As `distinct`, for the texts of several columns side by side."""
         texts, which = self.distinct(columns[0])
         combined: list[tuple[str, ...]] = [(text,) for text in texts]
         for column in columns[1:]:
             texts, own = self.distinct(column)
             pairs, which = np.unique(which * len(texts) + own, return_inverse=True)
+            which = which.reshape(own.shape)
             combined = [(*combined[pair // len(texts)], texts[pair % len(texts)]) for pair in pairs.tolist()]
         return combined, which
 

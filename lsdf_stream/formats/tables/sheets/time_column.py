@@ -8,6 +8,7 @@ import numpy as np
 
 from lsdf_stream.errors import InputError
 from lsdf_stream.formats.options import Notes, TableOptions
+from lsdf_stream.formats.tables.sheets.head import MIDNIGHT, Clock
 from lsdf_stream.formats.tables.sheets.sheet import Rows, Sheet
 from lsdf_stream.formats.text.times import (
     DateOrder,
@@ -17,19 +18,23 @@ from lsdf_stream.formats.text.times import (
     date_order_of,
     find_zone,
     instants,
+    order_of_digits,
     parse_time,
 )
 from lsdf_stream.model.arrays import Flags, Indices
 
 HOUR_LEFT_OUT = "the hour that repeats in autumn was left out"
 
+_Cell = tuple[int, int]  # a row and a clock
+_Entry = tuple[_Cell, int, int]  # with its wall-clock time and its series
+
 
 class TimeColumn:
     """Reads each batch of rows in turn, and looks through the whole column only when it must.
 
     Args:
-        columns: the timestamp's column, or those of a date and a time of day.
-        tag_column: in a long table, the column that tells the series apart.
+        clocks: where the times are. Of several, each is a series of its own, and may end before the others.
+        tag_columns: in a long table, the columns that tell the series apart.
 
     Attributes:
         assumed_utc: whether some time named no zone, and the user did not either.
@@ -38,67 +43,80 @@ class TimeColumn:
     def __init__(
         self,
         sheet: Sheet,
-        columns: Sequence[int],
-        tag_column: int | None,
+        clocks: Sequence[Clock],
+        tag_columns: Sequence[int] | None,
         options: TableOptions,
         notes: Notes,
     ) -> None:
         self._sheet = sheet
-        self._columns = columns
-        self._tag_column = tag_column
+        self._columns = list(np.array(clocks, dtype=np.intp).T)
+        self._clocks = len(clocks)
+        self._tag_columns = tag_columns
         self._skip = options.skip_repeated_hour
         self._notes = notes
         self._zone = find_zone(options.timezone)
         self._order = options.date_order
         self._rows_before = 0
-        self._is_later: dict[int, bool] | None = None
+        self._is_later: dict[_Cell, bool] | None = None
         self.assumed_utc = False
 
     def read(self, rows: Rows) -> tuple[Micros, Flags]:
-        """Each row's time in UTC, and which rows to keep."""
-        times, later = self._candidates(rows)
+        """Rows x clocks: the times in UTC, and which of them to keep."""
+        times, later, present = self._candidates(rows)
         repeated = times != later
         if repeated.any() and self._skip:
             self._notes.warn(HOUR_LEFT_OUT)
         elif repeated.any():
             if self._is_later is None:
                 self._is_later = self._resolve_repeats()
-            for row in np.flatnonzero(repeated).tolist():
-                if self._rows_before + row not in self._is_later:
+            for row, clock in np.argwhere(repeated).tolist():
+                if (is_later := self._is_later.get((self._rows_before + row, clock))) is None:
                     raise InputError(
                         f"this time happens twice in {self._zone}, and the order of the rows does not show "
                         "which is meant; export with offsets from UTC, or say --skip-repeated-hour",
                         place=rows.place(row),
                     )
-                if self._is_later[self._rows_before + row]:
-                    times[row] = later[row]
+                if is_later:
+                    times[row, clock] = later[row, clock]
         self._rows_before += len(rows)
-        return times, ~(repeated & self._skip)
+        return times, present & ~(repeated & self._skip)
 
     def _texts(self, rows: Rows) -> tuple[list[str], Indices]:
         parts, which = rows.combinations(self._columns)
-        # A workbook's dates are midnights.
+        # Workbooks and databases write a date as its midnight.
         return [
-            " ".join((*(day.removesuffix("T00:00:00") for day in days), last)) for *days, last in parts
+            " ".join((*(MIDNIGHT.sub("", day) for day in days), last)).strip() for *days, last in parts
         ], which
 
-    def _candidates(self, rows: Rows) -> tuple[Micros, Micros]:
+    def _candidates(self, rows: Rows) -> tuple[Micros, Micros, Flags]:
         texts, which = self._texts(rows)
         pairs: list[tuple[int, int]] = []
         try:
+            if not self._rows_before and self._order != "epoch" and any(texts):
+                self._order = order_of_digits(list(filter(None, texts))) or self._order
             for text in texts:
-                stamp = self._parse(text)
+                stamp = self._parse(text) if text or self._clocks == 1 else Stamp(0, zoned=True)
                 self.assumed_utc |= not stamp.zoned and self._zone is None
                 pairs.append(instants(stamp, self._zone))
+                if text and "times" not in self._notes.understood:
+                    self._describe(text, stamp)
         except InputError as error:
             cause = error.cause if texts[len(pairs)] else "the row has no timestamp"
             raise InputError(cause, place=error.place or rows.first_place(which, len(pairs))) from None
-        if "times" not in self._notes.understood:
-            zone = "with their own zone" if stamp.zoned else f"in {self._zone or 'UTC (no zone is named)'}"
-            order = f", {self._order}" if self._order else ""
-            self._notes.understood["times"] = f"such as {texts[0]!r}{order}, {zone}"
         earlier, later = np.array(pairs, dtype=np.int64).T
-        return earlier[which], later[which]
+        return earlier[which], later[which], np.array([bool(text) for text in texts])[which]
+
+    def _describe(self, text: str, stamp: Stamp) -> None:
+        names = " and ".join(
+            repr(self._sheet.header[part[0]] or f"column {part[0] + 1}") for part in self._columns
+        )
+        where = f"from {names}" if self._clocks == 1 else f"from {self._clocks:,} columns"
+        zone = "with their own zone" if stamp.zoned else f"in {self._zone or 'UTC (no zone is named)'}"
+        if stamp.zoned and text.replace(".", "").isdigit():
+            how = "counted from 1970"
+        else:
+            how = f"{self._order}, {zone}" if self._order else zone
+        self._notes.understood["times"] = f"{where}, such as {text!r}, {how}"
 
     def _parse(self, text: str) -> Stamp:
         try:
@@ -111,28 +129,33 @@ class TimeColumn:
         for rows in self._sheet.rows():
             yield from filter(None, map(date_order_of, self._texts(rows)[0]))
 
-    def _resolve_repeats(self) -> dict[int, bool]:
-        """For rows in a repeated hour, whether they belong to its second pass. Rows in doubt are absent."""
-        hours: defaultdict[int, list[tuple[int, int, str]]] = defaultdict(list)
+    def _resolve_repeats(self) -> dict[_Cell, bool]:
+        """For times in a repeated hour, whether they belong to its second pass. Those in doubt are absent."""
+        hours: defaultdict[int, list[_Entry]] = defaultdict(list)
+        series: dict[object, int] = {}
         before = trend = 0
         for rows in self._sheet.rows():
-            times, later = self._candidates(rows)
-            trend += int(np.sign(np.diff(times)).sum())
-            if len(repeated := np.flatnonzero(times != later)):
-                tags = [""] * len(rows) if self._tag_column is None else rows.texts(self._tag_column)
-                for row in repeated.tolist():
+            times, later, present = self._candidates(rows)
+            trend += int(np.sign(np.diff(times, axis=0))[present[1:] & present[:-1]].sum())
+            if len(repeated := np.argwhere(times != later)):
+                tags, which = rows.combinations(self._tag_columns or self._columns[:1])
+                for row, clock in repeated.tolist():
+                    own = series.setdefault(tags[which[row]] if self._tag_columns else clock, len(series))
+                    time = int(times[row, clock])
                     # No zone turns its clocks back twice in a month.
-                    month = int(np.datetime64(int(times[row]), "us").astype("datetime64[M]").astype(np.int64))
-                    hours[month].append((before + row, int(times[row]), tags[row]))
+                    month = int(np.datetime64(time, "us").astype("datetime64[M]").astype(np.int64))
+                    hours[month].append(((before + row, clock), time, own))
             before += len(rows)
-        is_later: dict[int, bool] = {}
+        is_later: dict[_Cell, bool] = {}
         for hour in hours.values():
-            is_later |= _passes(hour if trend >= 0 else hour[::-1], one_series=self._tag_column is None)
+            hour.sort(key=lambda entry: entry[0][1])
+            one_series = self._tag_columns is None and self._clocks == 1
+            is_later |= _passes(hour if trend >= 0 else hour[::-1], one_series=one_series)
         return is_later
 
 
-def _passes(hour: Sequence[tuple[int, int, str]], *, one_series: bool) -> dict[int, bool]:
-    """Split (row, time, tag) where the clock goes back once: in the whole file, or else for each tag."""
+def _passes(hour: Sequence[_Entry], *, one_series: bool) -> dict[_Cell, bool]:
+    """Split the hour where the clock goes back once: in the whole file, or else for each series."""
     series = defaultdict(list)
     for entry in hour:
         series[entry[2]].append(entry)
@@ -140,7 +163,7 @@ def _passes(hour: Sequence[tuple[int, int, str]], *, one_series: bool) -> dict[i
     runs_of_tags = 1 + sum(a[2] != b[2] for a, b in pairwise(hour))
     if len(turns) == 1 and (one_series or runs_of_tags > len(series)):
         return {row: k >= turns[0] for k, (row, _, _) in enumerate(hour)}
-    is_later: dict[int, bool] = {}
+    is_later: dict[_Cell, bool] = {}
     for entries in series.values():
         turns = [k for k, (a, b) in enumerate(pairwise(entries), 1) if b[1] <= a[1]]
         # If a snapshot table shows one pass only, either choice keeps its rows whole and in order.
