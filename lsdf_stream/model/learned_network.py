@@ -106,9 +106,8 @@ class LearnedNetwork:
 
     def require_support(self, dc: DcModel, change: Floats, flows: Floats, question: str) -> None:
         """Refuse a `change` of nodal injections whose DC `flows` in `dc` are no more than a guess."""
-        if self._disputes:
-            self._disputes.check(dc, change, flows, question)
-        moved, flows = float(np.abs(change).sum() / 2), flows * dc.closed
+        self.require_undisputed(dc, change, flows, question)
+        moved = float(np.abs(change).sum() / 2)
         if self._clearly_determined(flows, moved):
             return
         if self.uncertainty is None:
@@ -120,6 +119,10 @@ class LearnedNetwork:
                 raise UnsupportedError(f"{question} depends on the unknown reactance of {name_some(looped)}")
         elif not self.uncertainty.determines(self.uncertainty.bounds(dc, flows, moved), moved):
             raise UnsupportedError(f"{question} depends on reactances that the flows have not yet shown")
+
+    def require_undisputed(self, dc: DcModel, change: Floats, flows: Floats, question: str) -> None:
+        if self._disputes:
+            self._disputes.check(dc, change, flows, question)
 
     def _clearly_determined(self, flows: Floats, moved: float) -> bool:
         """A test that spares most of a screen's outages the solve for each draw."""

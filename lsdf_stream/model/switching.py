@@ -19,9 +19,10 @@ from lsdf_stream.model.learned_network import BranchFlows, LearnedNetwork, half_
 
 # Each round shrinks the error by about the marginal loss, which is seldom above a tenth.
 _LOSS_ROUNDS = 2
-IDLE_MW = 0.5  # a bus that injects less may be cut off without harm
+_IDLE_MW = 0.5  # a bus that injects less may be cut off without harm
 # A transfer between a branch's ends that finds less than this share of another path has none.
-ONLY_PATH = 1e-8
+_ONLY_PATH = 1e-8
+_ROUNDING_MW = 1e-6
 
 
 class Trips:
@@ -31,7 +32,7 @@ class Trips:
         self._model = model
         response = model.dc.flows(model.dc.incidence[branches].toarray().T)
         around = 1 - response[branches, np.arange(len(branches))]
-        meshed = np.abs(around) > ONLY_PATH
+        meshed = np.abs(around) > _ONLY_PATH
         self.names = [name for name, kept in zip(names, meshed, strict=True) if kept]
         self.splitting = [name for name, kept in zip(names, meshed, strict=True) if not kept]
         self._branches = branches[meshed]
@@ -57,7 +58,8 @@ class Trips:
         change[dc.from_node[branch]] += 1
         change[dc.to_node[branch]] -= 1
         lodf = self.lodf[:, case].copy()
-        self._model.require_support(_Without(dc, branch, lodf), change, lodf, _question(self.names[case]))
+        after = _Without(dc, branch, lodf)
+        self._model.require_support(after, change, lodf * after.closed, _question(self.names[case]))
 
 
 class _Without(DcModel):
@@ -104,19 +106,13 @@ class Switched:
         return _with_losses(flows, self._lossless(flows, more), self.opened, self.dc.flows, self._drawing)
 
     def require_support(self, _: int, flows: BranchFlows) -> None:
-        change = self._lossless(flows)[:, 0]
-        # The power that takes another way enters the branches that stay, at nodes of either topology.
-        staying = change * (self.dc.closed & self._model.dc.closed)
-        entering = [(dc.incidence.T @ staying, dc) for dc in (self.dc, self._model.dc)]
-        after, before = (np.abs(nodal).sum() for nodal, _ in entering)
-        if max(after, before) > 1e-9:
-            nodal = entering[0][0] if 2 * after > before else self._across_couplers(before / 2)
-            self._model.require_support(self.dc, nodal, change, _question(self.names[0]))
-
-    def _across_couplers(self, mw: float) -> Floats:
-        """What passes a coupler that closes stays within one node, so its size is all that can be said."""
-        ends = [switch.from_bus for switch in self._model.network.switches if switch.id in self.closing]
-        return np.bincount(self.dc.nodes(ends), minlength=self.dc.node_count) * 2 * mw / max(len(ends), 1)
+        base = self._model.dc
+        staying = self._lossless(flows)[:, 0] * (self.dc.closed & base.closed)
+        # To the branches that stay, a switching is a transfer. What closes drives it through the old grid.
+        for dc in (self.dc, base) if self.closing else (self.dc,):
+            if np.abs(change := dc.incidence.T @ staying).sum() > _ROUNDING_MW:
+                moved = dc.flows(change[:, None])[:, 0]
+                self._model.require_support(dc, change, moved, _question(self.names[0]))
 
     def _lossless(self, flows: BranchFlows, more: Floats | float = 0.0) -> Floats:
         """The model's flows after the switching, plus the loop flows that it did not explain before."""
@@ -142,7 +138,7 @@ class Switched:
         active = ~np.isin(model.network.buses, model.network.internal_buses) | model.has_column
         if len(self.opening) > 1:
             junction = (np.bincount(np.r_[base.from_node, base.to_node], minlength=base.node_count) > 1)[node]
-            idle: Flags | bool = False if injections is None else np.abs(injections) < IDLE_MW
+            idle: Flags | bool = False if injections is None else np.abs(injections) < _IDLE_MW
             active &= ~np.where(model.has_column, idle, junction)
         pieces = np.unique(np.c_[base.island[node], self.island][active], axis=0)
         if len(pieces) > len(np.unique(pieces[:, 0])):

@@ -1,5 +1,6 @@
 """The change in flows when power moves between buses or zones, also during an outage (OTDF)."""
 
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -85,7 +86,13 @@ def unit_transfer(factors: "FactorSet", source: str | ById, sink: str | ById, ex
     flows, every_row = factors.factors @ columns, np.ones(len(factors.rows), dtype=bool)
     support = None if factors.quality == "insufficient" or at_junctions else factors._support
     if support and support.covers_change(columns):
-        return Transfer(injections, flows, every_row, "data", question)
+        basis: Basis = "data"
+        if networked and factors.method == "anchored" and factors._disputes:
+            # The network has a part even in anchored factors that the data covers.
+            model = factors._model
+            check = partial(model.require_undisputed, model.dc, *_dc_flows(model.dc, injections), question)
+            basis = "data" if network_basis(check, extrapolate) == "network" else "unsupported"
+        return Transfer(injections, flows, every_row, basis, question)
     if networked and (factors.method == "anchored" or at_junctions):
         model = factors._model
         basis = _basis_in(model, model.dc, injections, question, extrapolate)

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 LSDF_COLOUR, PTDF_COLOUR, MUTED_COLOUR = "#0b63b6", "#d9730d", "#667085"
+HOT_START_COLOUR, ALARM_COLOUR = "#7a5af8", "#c01048"
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2433; max-width: 66rem; margin: 2rem auto;
@@ -27,6 +28,20 @@ dl { display: flex; flex-wrap: wrap; gap: .7rem; }
 dl div { background: #f4f6f9; border-radius: 6px; padding: .5rem .9rem; }
 dt { color: #667085; font-size: .85rem; } dd { margin: 0; font-size: 1.2rem; font-weight: 600; }
 .warning { background: #fff6e5; border-left: 4px solid #d9730d; padding: .5rem .9rem; }
+small { display: block; color: #667085; }
+.diagram { max-height: 36rem; }
+.diagram path, .keys path { fill: none; stroke-linecap: round; vector-effect: non-scaling-stroke; }
+.keys span { display: inline-block; margin-right: 1rem; } .keys svg { width: 24px; margin-right: .3rem; }
+.narrow, .local, body:has(#local:checked) .utc { display: none; }
+body:has(#local:checked) .local { display: revert; }
+@media (max-width: 640px) {
+  body { padding: 0 .6rem; } .narrow { display: block; } .wide { display: none; }
+  table { width: 100%; font-size: .8rem; overflow-wrap: anywhere; }
+  th, td { padding: .25rem; } th { overflow-wrap: normal; }
+  td:first-child { min-width: 4.6rem; }
+  .stacked tr { display: flex; flex-wrap: wrap; border-bottom: 1px solid #e4e7ec; }
+  .stacked td { border: 0; } .stacked td:last-child { width: 100%; } .stacked tr:has(th) { display: none; }
+}
 """
 
 
@@ -83,8 +98,10 @@ def tiles(facts: Iterable[tuple[str, Cell]]) -> Html:
     return element("dl", *(element("div", element("dt", k), element("dd", show(v))) for k, v in facts))
 
 
-def panels(rows: int = 1, columns: int = 1, *, height: float = 3.0) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(11, height), layout="constrained")
+def panels(
+    rows: int = 1, columns: int = 1, *, height: float = 3.0, width: float = 11.0
+) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(width, height), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, sharex="col").flat)
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
@@ -93,9 +110,10 @@ def panels(rows: int = 1, columns: int = 1, *, height: float = 3.0) -> tuple[Fig
     return figure, axes
 
 
-def chart(figure: Figure) -> Html:
+def chart(figure: Figure, name: str = "lsdf") -> Html:
+    """Charts that look alike need a `name` each, since their ids are made from it."""
     buffer = StringIO()
-    with rc_context({"svg.hashsalt": "lsdf"}):  # the same chart gives the same bytes
+    with rc_context({"svg.hashsalt": name}):  # the same chart gives the same bytes
         figure.savefig(buffer, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     drawing = buffer.getvalue()
     return Html(drawing[drawing.index("<svg") :])

@@ -2,31 +2,67 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 
 from lsdf_stream.engine.outcome import Event, Score, Status
-from lsdf_stream.model.arrays import Floats
+from lsdf_stream.model.arrays import Floats, Times
 from lsdf_stream.model.factors import FactorSet
 from lsdf_stream.model.snapshots import format_time
 from lsdf_stream.study import page
 from lsdf_stream.study.page import Html, element
+from lsdf_stream.study.report_grid import describe_grid
 
 _MOST_POINTS = 600
 _MOST_LISTED = 200
 _MOST_MESSAGE_CHARACTERS = 500
 _SMALLEST_PLOTTED_MW = 1e-6
 _SCORE_TYPE = [("timestamp", "datetime64[us]"), *((name, "f8") for name in Score._fields[1:])]
+_MODELS = (
+    ("LSDF", "", page.LSDF_COLOUR),
+    ("Hot-start DC", "hot_start_", page.HOT_START_COLOUR),
+    ("DC PTDF", "ptdf_", page.PTDF_COLOUR),
+)
+# A chart shrunk to a phone cannot be read, so it is drawn twice: inches, points and columns of the legend.
+_CHART_SIZES = {"wide": (11.0, _MOST_POINTS, 7), "narrow": (4.2, 150, 2)}
 _MARKS = {
-    "topology_change": ("#c01048", "-"),
-    "layout_change": ("#7a5af8", "-"),
+    "topology_change": (page.ALARM_COLOUR, "-"),
+    "layout_change": ("#1d2433", "-"),
     "drift": ("#099250", "--"),
     "suspect_meter": (page.MUTED_COLOUR, ":"),
 }
+
+
+class _Clock(NamedTuple):
+    """UTC, or the local time of the machine that writes the report. The reader chooses, with no script."""
+
+    css: str
+    name: str
+
+    def shift(self, times: Times) -> Times:
+        if self.css == "utc":
+            return times
+        return np.array([_local(time).replace(tzinfo=None) for time in times], dtype="datetime64[us]")
+
+    def format(self, time: np.datetime64) -> str:
+        return format_time(time) if self.css == "utc" else _local(time).isoformat()
+
+
+def _local(time: np.datetime64) -> datetime:
+    naive: datetime = time.astype("datetime64[us]").item()
+    return naive.replace(tzinfo=UTC).astimezone()
+
+
+def _clocks(times: Sequence[np.datetime64]) -> list[_Clock]:
+    """Local time is offered only where it differs."""
+    local = [_local(time) for time in times]
+    names = "/".join(dict.fromkeys(str(time.tzname()) for time in local))
+    return [_Clock("utc", "UTC"), *[_Clock("local", names)] * any(time.utcoffset() for time in local)]
 
 
 def write_report(
@@ -37,12 +73,22 @@ def write_report(
     status: Status,
     factors: FactorSet | None,
 ) -> None:
-    """Error over time with events marked, the worst branches, and whatever needs attention."""
+    """Error over time with events marked, the grid at its last solve, and whatever needs attention."""
     history = np.sort(np.fromiter(map(tuple, scores), dtype=_SCORE_TYPE), order="timestamp")
     notable = [event for event in events if event.kind != "solve"]
+    clocks = _clocks(
+        [*history["timestamp"][:: len(history) // 12 + 1], *(each.timestamp for each in notable[:1])]
+    )
+    parts = list(_summary(status, factors))
+    for clock in clocks[1:]:
+        parts.append(
+            element("label", Html('<input type="checkbox" id="local">'), f" Local time ({clock.name})")
+        )
     with rc_context({"date.converter": "concise", "timezone": "UTC"}):
-        errors = list(_errors(history[np.isfinite(history["mean"])], notable))
-    parts = [*_summary(status, factors), *errors, *_branches_and_meters(status), *_events(notable)]
+        parts += _errors(history[np.isfinite(history["mean"])], notable, clocks)
+    parts += _branches_and_meters(status)
+    parts += describe_grid(factors, status.suspect_meters) if factors else ()
+    parts += _events(notable, clocks)
     page.write_page(path, f"Replay of {grid}", parts)
 
 
@@ -66,43 +112,62 @@ def _summary(status: Status, factors: FactorSet | None) -> Iterator[Html]:
         yield element("p", f"Rejected snapshots: {', '.join(rejected)}.")
 
 
-def _errors(history: np.ndarray, events: Sequence[Event]) -> Iterator[Html]:
+def _errors(history: np.ndarray, events: Sequence[Event], clocks: Sequence[_Clock]) -> Iterator[Html]:
     yield element("h2", "Error over time")
     if not len(history):
         yield element("p", "No snapshot was scored: there were no factors before the last one came.")
         return
-    models = [("LSDF", "", page.LSDF_COLOUR)]
-    if np.isfinite(history["ptdf_mean"]).any():
-        models.append(("DC PTDF", "ptdf_", page.PTDF_COLOUR))
+    models = [model for model in _MODELS if np.isfinite(history[model[1] + "mean"]).any()]
+    baselines = (
+        " The cold DC PTDF predicts from the injections alone. Hot-start DC starts from the flows that were "
+        "measured at the last solve."
+    )
     yield element(
         "p",
         "Each snapshot was scored before it was learned, against its measured flows, so meter noise is "
-        "part of the error." + ("" if len(models) > 1 else " With a network, the DC PTDF is shown too."),
+        "part of the error."
+        + (baselines if len(models) > 1 else " With a network, DC models are shown too."),
     )
-    bins = np.array_split(history, min(len(history), _MOST_POINTS))
-    times = np.array([part["timestamp"][len(part) // 2] for part in bins])
-    figure, (upper, lower) = page.panels(2, height=5.2)
-    for panel, field, label in ((upper, "mean", "Mean error (MW)"), (lower, "max", "Worst row (MW)")):
-        for name, prefix, colour in models:
-            values = np.array([_pooled(part[prefix + field], field) for part in bins])
-            marker = "." if len(bins) < 30 else ""
-            panel.plot(
-                times, values.clip(_SMALLEST_PLOTTED_MW), color=colour, lw=1, marker=marker, label=name
-            )
-        panel.set(yscale="log", ylabel=label)
-    _mark((upper, lower), events)
-    lower.set_xlabel("Time (UTC)")
-    figure.legend(*upper.get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False)
-    yield page.chart(figure)
+    for clock in clocks:
+        charts = (_chart(history, events, models, clock, size) for size in _CHART_SIZES)
+        yield element("div", *charts, css=clock.css)
     periods = (("Whole run", history), ("Last tenth", history[len(history) * 9 // 10 :]))
     yield page.table(
-        ("Period", "Model", "Mean (MW)", "RMS (MW)", "Maximum (MW)"),
+        ("Period", "Model", "Mean (MW)", "RMS (MW)", "Max (MW)"),
         (
             (period, name, *(_pooled(part[prefix + field], field) for field in ("mean", "rms", "max")))
             for period, part in periods
             for name, prefix, _ in models
         ),
     )
+
+
+def _chart(
+    history: np.ndarray,
+    events: Sequence[Event],
+    models: Sequence[tuple[str, str, str]],
+    clock: _Clock,
+    size: str,
+) -> Html:
+    width, points, legend_columns = _CHART_SIZES[size]
+    bins = np.array_split(history, min(len(history), points))
+    times = clock.shift(np.array([part["timestamp"][len(part) // 2] for part in bins]))
+    figure, (upper, lower) = page.panels(2, height=5.2, width=width)
+    for panel, field, label in ((upper, "mean", "Mean error (MW)"), (lower, "max", "Worst row (MW)")):
+        for order, (name, prefix, colour) in enumerate(models):
+            values = np.array([_pooled(part[prefix + field], field) for part in bins]).clip(
+                _SMALLEST_PLOTTED_MW
+            )
+            marker = "." if len(bins) < 30 else ""
+            panel.plot(times, values, color=colour, lw=1, marker=marker, label=name, zorder=5 - order)
+        panel.set(yscale="log", ylabel=label)
+    _mark((upper, lower), events, clock)
+    lower.set_xlabel(f"Time ({clock.name})")
+    if size == "narrow":
+        lower.tick_params(axis="x", labelrotation=45)
+    keys = upper.get_legend_handles_labels()
+    figure.legend(*keys, loc="outside upper center", ncols=legend_columns, frameon=False)
+    return element("div", page.chart(figure, f"{size} {clock.css}"), css=size)
 
 
 def _pooled(errors: Floats, field: str) -> float:
@@ -112,7 +177,7 @@ def _pooled(errors: Floats, field: str) -> float:
     return float({"mean": known.mean(), "rms": np.sqrt(np.mean(known**2)), "max": known.max()}[field])
 
 
-def _mark(axes: Sequence[Axes], events: Sequence[Event]) -> None:
+def _mark(axes: Sequence[Axes], events: Sequence[Event], clock: _Clock) -> None:
     for kind, (colour, style) in _MARKS.items():
         times = np.array([e.timestamp for e in events if e.kind == kind], dtype="datetime64[us]")
         if not len(times):
@@ -120,17 +185,14 @@ def _mark(axes: Sequence[Axes], events: Sequence[Event]) -> None:
         # Marks that would fall on one another are drawn once.
         ticks = times.astype(np.int64)
         slots = np.round((ticks - ticks.min()) / (np.ptp(ticks) or 1) * _MOST_POINTS)
-        shown = times[np.unique(slots, return_index=True)[1]]
+        shown = clock.shift(times[np.unique(slots, return_index=True)[1]])
         # A crowd of full lines would hide the curves, and the events that matter.
         height = 1 if len(shown) <= (3 if kind == "suspect_meter" else 30) else 0.06
-        look: dict[str, Any] = {
-            "colors": colour,
-            "linestyles": style,
-            "lw": 1,
-            "label": kind.replace("_", " "),
-        }
+        # One broken line makes a far smaller file than a line for each mark.
+        stroke = np.repeat(shown, 3), np.tile([1 - height, 1, np.nan], len(shown))
         for panel in axes:
-            panel.vlines(shown, 1 - height, 1, transform=panel.get_xaxis_transform(), zorder=1, **look)
+            look: dict[str, Any] = {"color": colour, "ls": style, "label": kind.replace("_", " ")}
+            panel.plot(*stroke, transform=panel.get_xaxis_transform(), lw=1, zorder=1, scaley=False, **look)
 
 
 def _branches_and_meters(status: Status) -> Iterator[Html]:
@@ -142,7 +204,7 @@ def _branches_and_meters(status: Status) -> Iterator[Html]:
         yield page.table(("Meter", "Fault"), list(status.suspect_meters.items())[:_MOST_LISTED])
 
 
-def _events(events: Sequence[Event]) -> Iterator[Html]:
+def _events(events: Sequence[Event], clocks: Sequence[_Clock]) -> Iterator[Html]:
     yield element("h2", "Events")
     if not events:
         yield element("p", "None but solves.")
@@ -152,14 +214,21 @@ def _events(events: Sequence[Event]) -> Iterator[Html]:
     left_out = f" {_MOST_LISTED} are listed, rare kinds first." if len(events) > _MOST_LISTED else ""
     yield element("p", f"{summary}.{left_out} events.jsonl has them all, with the solves.")
     listed = sorted(events, key=lambda event: counts[event.kind])[:_MOST_LISTED]
-    yield page.table(
+    table = page.table(
         ("Time", "Kind", "Message"),
         (
             (
-                element("time", format_time(event.timestamp)),
+                _time(event.timestamp, clocks),
                 event.kind,
                 event.message[:_MOST_MESSAGE_CHARACTERS],
             )
             for event in sorted(listed, key=lambda event: event.timestamp)
         ),
     )
+    yield element("div", table, css="stacked")
+
+
+def _time(time: np.datetime64, clocks: Sequence[_Clock]) -> Html:
+    if len(clocks) == 1:
+        return element("time", format_time(time))
+    return element("span", *(element("time", clock.format(time), css=clock.css) for clock in clocks))

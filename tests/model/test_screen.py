@@ -10,6 +10,7 @@ from lsdf_stream import Branch, InputError, IslandingError, UnsupportedError
 from lsdf_stream.model.contingency import Contingency
 from lsdf_stream.model.learned_network import LearnedNetwork
 from tests.support.questions import (
+    RATINGS,
     STATION,
     STATION_MW,
     STATION_SET,
@@ -20,7 +21,6 @@ from tests.support.questions import (
     uncertain,
 )
 
-RATINGS = {each.id: 190.0 for each in STATION.branches} | {"BC": 70.0}
 SINGLES = {name: [name] for name in ("AB", "AC", "AJ", "JD", "BC", "CD", "CE", "DE")} | {"T": WINDINGS}
 
 

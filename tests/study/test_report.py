@@ -1,4 +1,5 @@
 import re
+import time
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from lsdf_stream.engine.learner import Learner
 from lsdf_stream.engine.outcome import Event, Score
 from lsdf_stream.study.report import write_report
 from lsdf_stream.study.simulation import simulate
+from tests.support.web import station
 
 START = np.datetime64("2026-03-01T00:00", "us")
 STEP = np.timedelta64(5, "m")
@@ -20,10 +22,23 @@ def learner():
     return learner
 
 
+@pytest.fixture(autouse=True)
+def zone():
+    with pytest.MonkeyPatch.context() as patch:
+
+        def choose(name):
+            patch.setenv("TZ", name)
+            time.tzset()
+
+        choose("UTC")
+        yield choose
+    time.tzset()
+
+
 @pytest.fixture
 def report(learner, tmp_path):
-    def write(scores=(), events=(), grid="north"):
-        write_report(tmp_path / "report.html", grid, scores, events, learner.status(), learner.factors)
+    def write(scores=(), events=(), grid="north", factors=learner.factors):
+        write_report(tmp_path / "report.html", grid, scores, events, learner.status(), factors)
         return (tmp_path / "report.html").read_text(encoding="utf-8")
 
     return write
@@ -69,3 +84,31 @@ def test_a_long_run_makes_a_small_page_that_keeps_its_rare_events(report):
     page = report(scores(50_000), [*events, Event("drift", "north", START + 30_000 * STEP, "The one drift.")])
     assert len(page) < 400_000
     assert "The one drift." in page
+
+
+def test_hot_start_dc_stands_beside_the_cold_ptdf(report):
+    hot = (score._replace(hot_start_mean=1.0, hot_start_rms=1.5, hot_start_max=3.0) for score in scores(20))
+    assert ["Whole run", "Hot-start DC", "1", "1.5", "3"] in table_rows(report(hot))
+
+
+def test_the_grid_is_drawn_with_its_outages_factors_and_parameters(report):
+    factors = station().factors
+    page, worst = report(factors=factors), factors.screen().outages[0]
+    rows = [[re.sub("<.*?>", " ", cell).split() for cell in row] for row in table_rows(page)]
+    assert re.search(r'<path class="open" d="(.*?)"', page)[1].count("L") == 1
+    assert [[worst.outage], [worst.branch]] in [row[:2] for row in rows]
+    assert [["CD"], ["0.12", "±", "0.002", "file:", "0.15"]] in [row[:2] for row in rows]
+    # All that F injects leaves by EF, against its direction.
+    assert [["EF"], ["none"], ["F:", "-1.000"]] in rows
+    assert "These split the grid: &#x27;EF&#x27;" in page
+    assert "not nameplate values" in page
+
+
+def test_local_time_is_offered_where_it_differs(report, zone):
+    events = [Event("drift", "north", START + 30 * np.timedelta64(1, "D"), "In summer time.")]
+    assert "checkbox" not in report(events=events)
+    zone("CET-1CEST,M3.5.0,M10.5.0/3")
+    page = report(scores(5), events)
+    assert "Local time (CET/CEST)" in page
+    assert '<time class="local">2026-03-31T02:00:00+02:00</time>' in page
+    assert re.search(r"<!-- 01:1\d -->", page)  # a tick of the chart

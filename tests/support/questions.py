@@ -128,3 +128,4 @@ STATION = Network(
 STATION_MW = {"A1": 200.0, "A2": 100.0, "B": -80.0, "C": 50.0, "D": -120.0, "E": -110.0, "F": -40.0, "G": 0.0}
 STATION_SET = lossless_set(STATION, STATION_MW)
 WINDINGS = ["T_hv", "T_mv", "T_lv"]
+RATINGS = {each.id: 190.0 for each in STATION.branches} | {"BC": 70.0}

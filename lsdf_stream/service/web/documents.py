@@ -1,18 +1,14 @@
 """The JSON that the API takes and gives. OpenAPI is made from these, and unknown figures become null."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict
 
 from lsdf_stream.engine.outcome import Score
 from lsdf_stream.formats.stored.factor_file import describe_factors
 from lsdf_stream.model.snapshots import format_time
 from lsdf_stream.service.board import GridView, Health
 from lsdf_stream.service.web.verdict import Verdict, idle_seconds, judge, seconds_since, sentence
-
-MAX_IDS = 80_000
-
-ById = Annotated[dict[str, float], Field(max_length=MAX_IDS)]
 
 
 class Problem(BaseModel):
@@ -52,7 +48,10 @@ class ServiceHealth(BaseModel):
 
 
 class Errors(BaseModel):
-    """Absolute errors in MW, taken before learning: over the rows, of the total loss, and the DC PTDF's."""
+    """Absolute errors in MW, taken before learning, over the rows and of the total loss.
+
+    `ptdf_*` are those of the cold DC PTDF, and `hot_start_*` those of hot-start DC.
+    """
 
     timestamp: str
     mean: float | None
@@ -62,6 +61,9 @@ class Errors(BaseModel):
     ptdf_mean: float | None
     ptdf_rms: float | None
     ptdf_max: float | None
+    hot_start_mean: float | None
+    hot_start_rms: float | None
+    hot_start_max: float | None
 
     @classmethod
     def of(cls, score: Score) -> Self:
@@ -156,6 +158,10 @@ class Ids(BaseModel):
     buses: list[str]
 
 
+class AllIds(Ids):
+    controls: list[str]
+
+
 class FactorTable(Ids):
     """`factors` is rows x buses. Predicted flows are `factors @ injections + offset`."""
 
@@ -163,30 +169,3 @@ class FactorTable(Ids):
     offset: list[float]
     bounds: list[float | None]
     factors: list[list[float]]
-
-
-class _Question(BaseModel):
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, strict=True)
-
-    rows: list[str] = Field([], max_length=MAX_IDS, description="The rows wanted. Empty means all.")
-
-
-class Prediction(_Question):
-    injections: ById = Field(description="MW into the grid, by bus.")
-
-
-class Transfer(_Question):
-    source: str | ById = Field(description="A bus, or shift keys by bus.")
-    sink: str | ById = Field(description="A bus, or shift keys by bus.")
-    mw: float = 1.0
-    extrapolate: bool = Field(False, description="Answer even where neither data nor a network supports it.")
-
-
-class Flows(BaseModel):
-    """MW by row, with 99% bounds where they are known, and what the answer rests on."""
-
-    version: int
-    verdict: Verdict
-    basis: Literal["data", "network", "unsupported"]
-    flows: dict[str, float]
-    bounds: dict[str, float | None] | None

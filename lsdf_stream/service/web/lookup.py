@@ -1,9 +1,10 @@
 """From a request to the board, the grid that it names and that grid's factors."""
 
-from collections.abc import Sequence
-from typing import Annotated
+from collections.abc import Callable, Sequence
+from typing import Annotated, TypeVar
 
 from fastapi import Depends, Path, Request
+from fastapi.concurrency import run_in_threadpool
 
 from lsdf_stream.errors import InputError, name_some
 from lsdf_stream.model.arrays import Indices, positions
@@ -13,6 +14,8 @@ from lsdf_stream.service.web.guard import RefusalError
 
 # A grid's name may hold slashes. Each route ends in a word of its own, so none is ambiguous.
 GRID = "/grids/{grid:path}"
+
+_Result = TypeVar("_Result")
 
 
 async def _board(request: Request) -> Board:
@@ -40,6 +43,12 @@ def factors_of(view: GridView) -> FactorSet:
     if reason := view.failure or view.invalidated:
         raise RefusalError(404, "invalidated", reason)
     raise RefusalError(404, "no_factors", f"grid {view.name!r} has too few snapshots for factors so far")
+
+
+async def in_turn(request: Request, work: Callable[[], _Result]) -> _Result:
+    """Long work is done one request at a time, which bounds its memory and leaves threads for the rest."""
+    async with request.app.state.long_work:
+        return await run_in_threadpool(work)
 
 
 def chosen(wanted: Sequence[str], among: Sequence[str], kind: str) -> tuple[Sequence[str], Indices]:

@@ -10,10 +10,11 @@ from ipaddress import ip_address
 
 import uvicorn
 
-from lsdf_stream.config import HttpConfig
+from lsdf_stream.config import Config, HttpConfig
 from lsdf_stream.errors import InputError, LsdfError
 from lsdf_stream.service.board import Board
 from lsdf_stream.service.web.app import build_app
+from lsdf_stream.service.web.screener import Screener
 
 MAX_CONNECTIONS = 256
 SHUTDOWN_SECONDS = 2
@@ -26,10 +27,11 @@ class PortBusyError(LsdfError):
 
 
 @contextmanager
-def serve(board: Board, http: HttpConfig) -> Iterator[str]:
-    """Serve the board while the block runs, and yield the status page's address."""
-    server = uvicorn.Server(_settings(board, http))
-    with _listen(http) as listener:
+def serve(board: Board, http: HttpConfig, config: Config | None = None) -> Iterator[str]:
+    """Serve the board and screen its outages while the block runs, and yield the status page's address."""
+    screener = Screener(board, config or Config.model_validate({}))
+    server = uvicorn.Server(_settings(board, http, screener))
+    with _listen(http) as listener, screener.running():
         host, port = listener.getsockname()[:2]
         if http.token is None and not ip_address(host).is_loopback:
             _log.warning("anyone who can reach %s may read the factors, since http.token is not set", host)
@@ -42,9 +44,9 @@ def serve(board: Board, http: HttpConfig) -> Iterator[str]:
             thread.join()
 
 
-def _settings(board: Board, http: HttpConfig) -> uvicorn.Config:
+def _settings(board: Board, http: HttpConfig, screener: Screener) -> uvicorn.Config:
     settings = uvicorn.Config(
-        build_app(board, http.token.get_secret_value() if http.token else None),
+        build_app(board, http.token.get_secret_value() if http.token else None, screener),
         log_config=None,
         log_level="warning",
         access_log=False,

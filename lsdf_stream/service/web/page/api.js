@@ -1,5 +1,7 @@
 // Paths are relative, so the page also works below a reverse proxy's prefix.
 
+import { sentence } from "./dom.js";
+
 const TOKEN = "lsdf-stream-token";
 
 /** The service answered, and said no. */
@@ -28,3 +30,6 @@ export async function request(path, { body, seconds = 5 } = {}) {
 }
 
 export const json = async (path, options) => (await request(path, options)).json();
+
+/** The answer, or the `failure` that came in its place. */
+export const settled = (promise) => promise.catch((error) => ({ failure: sentence(error.message) }));

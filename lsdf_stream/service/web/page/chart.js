@@ -1,13 +1,14 @@
-// Errors over snapshot time. The scale is logarithmic, since the two models are often decades apart.
+// Errors over snapshot time. The scale is logarithmic, since the models are often decades apart.
 
-import { byId, figure, shortDay, show, svg, utc, words } from "./dom.js";
+import { byId, clock, figure, offset, shortDay, show, svg, words, zone } from "./dom.js";
 
 const MARGIN = { left: 48, right: 8, top: 20, bottom: 22 };
 const FLOOR_MW = 1e-6;
 const MINUTE = 60_000;
 const DAY = 1440 * MINUTE;
 const STEPS = [1 / 60, 1 / 12, 0.25, 1, 5, 15, 60, 180, 360, 720, 1440].map((minutes) => minutes * MINUTE);
-const LEGEND = "Time is the snapshots' own, in UTC. Ticks on the axis are solves.";
+// Each model's name, and the prefix of its errors. The last is drawn on top.
+const MODELS = { ptdf: ["cold DC PTDF", "ptdf_"], hot: ["hot-start DC", "hot_start_"], lsdf: ["LSDF", ""] };
 
 let pointerX = null;
 let latest = null;
@@ -28,8 +29,9 @@ function timeAxis(first, last, x, width, bottom) {
   const least = (last - first) / (width / 70);
   const step = STEPS.find((size) => size >= least) ?? DAY * Math.ceil(least / DAY);
   const labels = [];
-  for (let tick = Math.ceil(first / step) * step; tick <= last; tick += step) {
-    const name = tick % DAY ? utc(tick).time.slice(0, step < MINUTE ? 8 : 5) : shortDay(tick);
+  const ahead = offset(first);
+  for (let tick = Math.ceil((first + ahead) / step) * step - ahead; tick <= last; tick += step) {
+    const name = step < DAY && (tick + offset(tick)) % DAY ? clock(tick).time.slice(0, step < MINUTE ? 8 : 5) : shortDay(tick);
     labels.push(label(x(tick), bottom + 16, "middle", name));
   }
   return labels;
@@ -74,8 +76,9 @@ function cursor(points, x, bottom) {
   if (pointerX === null) return [];
   const distance = (point) => Math.abs(x(point.time) - pointerX);
   const point = points.reduce((nearest, other) => (distance(other) < distance(nearest) ? other : nearest));
-  const { day, time } = utc(point.time);
-  show("readout", `${day} ${time} UTC · LSDF ${figure(point.lsdf)} MW · DC PTDF ${figure(point.ptdf)} MW`);
+  const { day, time } = clock(point.time);
+  const known = Object.entries(MODELS).filter(([model]) => point[model] !== null).reverse();
+  show("readout", `${day} ${time} ${zone()}`, ...known.map(([model, [name]]) => ` · ${name} ${figure(point[model])} MW`));
   return [upright(x(point.time), MARGIN.top, bottom, "cursor")];
 }
 
@@ -83,12 +86,14 @@ function redraw() {
   if (!latest) return;
   const statistic = byId("statistic").value;
   const { width, height } = byId("chart").getBoundingClientRect();
+  const models = Object.keys(MODELS);
+  const errorsOf = (score) => Object.fromEntries(models.map((model) => [model, score[MODELS[model][1] + statistic]]));
   const points = latest.errors
-    .map((score) => ({ time: Date.parse(score.timestamp), lsdf: score[statistic], ptdf: score[`ptdf_${statistic}`] }))
+    .map((score) => ({ time: Date.parse(score.timestamp), ...errorsOf(score) }))
     .sort((one, other) => one.time - other.time);
-  const values = points.flatMap(({ lsdf, ptdf }) => [lsdf, ptdf]).filter((mw) => mw !== null).map(decades);
-  byId("ptdf-key").hidden = points.every(({ ptdf }) => ptdf === null);
-  show("readout", values.length ? LEGEND : "");
+  const values = points.flatMap((point) => models.map((model) => point[model])).filter((mw) => mw !== null).map(decades);
+  for (const model of models) byId(`${model}-key`).hidden = points.every((point) => point[model] === null);
+  show("readout", values.length ? `Time is the snapshots' own, in ${zone()}. Ticks on the axis are solves.` : "");
   if (!values.length || !width) {
     show("chart", label(width / 2, height / 2, "middle", "Errors appear once there are factors to score."));
     return;
@@ -105,8 +110,7 @@ function redraw() {
     ...errorAxis(low, high, y, right),
     ...timeAxis(first, last, x, width, bottom),
     ...eventMarks(events, x, right, bottom),
-    curve(points, "ptdf", x, y),
-    curve(points, "lsdf", x, y),
+    ...models.map((model) => curve(points, model, x, y)),
     ...cursor(points, x, bottom),
   );
 }

@@ -26,15 +26,32 @@ export function figure(value) {
   return Math.abs(value) < 1000 ? value.toPrecision(3) : value.toFixed(0);
 }
 
-/** An instant in UTC, as its parts: "2026-03-01" and "12:00:00". */
-export function utc(instant) {
-  const [day, time] = new Date(instant).toISOString().split("T");
+export const percent = (share) => (share === null ? "–" : `${(100 * share).toFixed(0)}%`);
+export const sentence = (text) => `${text.charAt(0).toUpperCase()}${text.slice(1).replace(/\.$/, "")}.`;
+
+/** The first cell of each line heads it. */
+export function table(heads, lines) {
+  const line = ([first, ...rest]) => html("tr", {}, html("th", {}, first), ...rest.map((cell) => html("td", {}, cell)));
+  const head = html("tr", {}, ...heads.map((name) => html("th", {}, name)));
+  return html("table", { class: "plain" }, html("thead", {}, head), html("tbody", {}, ...lines.map(line)));
+}
+
+const isLocal = () => byId("zone").value === "local";
+export const zone = () => (isLocal() ? "local time" : "UTC");
+
+/** The milliseconds by which the chosen time zone is ahead of UTC at this instant. */
+export const offset = (instant) => (isLocal() ? -60_000 * new Date(instant).getTimezoneOffset() : 0);
+const shifted = (instant) => new Date(new Date(instant).getTime() + offset(instant));
+
+/** An instant in the chosen time zone, as its parts: "2026-03-01" and "12:00:00". */
+export function clock(instant) {
+  const [day, time] = shifted(instant).toISOString().split("T");
   return { day, time: time.slice(0, 8) };
 }
 
 /** "3 Jan", which no country reads as the first of March. */
 export const shortDay = (instant) =>
-  new Date(instant).toLocaleDateString("en-GB", { day: "numeric", month: "short", timeZone: "UTC" });
+  shifted(instant).toLocaleDateString("en-GB", { day: "numeric", month: "short", timeZone: "UTC" });
 
 export const count = (number) => number.toLocaleString("en");
 

@@ -16,7 +16,7 @@ export function offerFactors(status) {
   byId("factors").disabled = !status.factors;
 }
 
-async function suggestIds() {
+export async function suggestIds() {
   const wanted = JSON.stringify([grid.grid, grid.factors.version]);
   if (wanted === suggestedFor) return;
   const ids = await json(gridPath(grid.grid, "ids"));

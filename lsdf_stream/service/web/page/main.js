@@ -2,10 +2,12 @@
 
 import { Refusal, gridPath, hasToken, json, keepToken } from "./api.js";
 import { drawChart } from "./chart.js";
-import { ago, byId, count, figure, html, shortDay, show, utc, words } from "./dom.js";
+import { ago, byId, clock, count, figure, html, shortDay, show, words, zone } from "./dom.js";
 import { offerFactors } from "./factors.js";
+import { followGrid } from "./questions.js";
 
 const POLL_MS = 1000;
+const ZONE = "lsdf-stream-zone";
 // The gravest first, which is also the order in which grids are listed.
 const HEADLINES = {
   untrusted: "Do not use the factors",
@@ -69,7 +71,7 @@ function showFacts(status) {
   const { factors, buses, rows, method } = status;
   const size = method ? [`${count(buses)} buses`, `${count(rows)} metered branch ends`, `${method} method`] : [];
   show("grid-name", html("strong", {}, status.grid), ...size.map((part) => ` · ${part}`));
-  const newest = status.last_timestamp && utc(status.last_timestamp);
+  const newest = status.last_timestamp && clock(status.last_timestamp);
   const facts = {
     "Factor set": factors ? `${factors.version}, ${factors.quality}` : "none",
     Solved: ago(status.factors_age_seconds),
@@ -84,7 +86,7 @@ function showFacts(status) {
 
 function showErrors({ recent, worst_branches: worst, suspect_meters: meters, rejected }) {
   const cell = (key) => html("td", {}, figure(recent?.[key]));
-  const line = ([key, name]) => html("tr", {}, html("th", {}, name), cell(key), cell(`ptdf_${key}`));
+  const line = ([key, name]) => html("tr", {}, html("th", {}, name), cell(key), cell(`hot_start_${key}`), cell(`ptdf_${key}`));
   show("recent-errors", ...Object.entries(STATISTICS).map(line));
   const bar = (mw) => {
     const node = html("span", { class: "bar" });
@@ -100,9 +102,10 @@ function showEvents(events) {
   // Routine solves would bury everything else, and the chart already marks them.
   const lastSolve = events.findLast(({ kind }) => kind === "solve");
   const line = ({ kind, timestamp, message }) => {
-    const when = html("time", { datetime: timestamp }, `${shortDay(timestamp)} ${utc(timestamp).time.slice(0, 5)}`);
+    const when = html("time", { datetime: timestamp }, `${shortDay(timestamp)} ${clock(timestamp).time.slice(0, 5)}`);
     return item(when, html("span", { class: ALARMING.includes(kind) ? "notable" : "" }, message));
   };
+  show("events-title", `Events, ${zone()}`);
   show("events", ...events.filter((event) => event.kind !== "solve" || event === lastSolve).reverse().map(line));
 }
 
@@ -118,7 +121,7 @@ async function read() {
 function showAnswer({ health, grids, status, errors, events }) {
   lastAnswer = Date.now();
   document.body.classList.remove("disconnected");
-  show("connection", `Live · ${utc(lastAnswer).time} UTC`);
+  show("connection", `Live · ${clock(lastAnswer).time}`);
   showBanner("disconnected", "");
   showBanner("problems", health.problems.join(" "));
   showNotices(health);
@@ -135,6 +138,7 @@ function showAnswer({ health, grids, status, errors, events }) {
   showEvents(events);
   drawChart(errors, events);
   offerFactors(status);
+  followGrid(status);
 }
 
 function showFailure(error) {
@@ -146,7 +150,7 @@ function showFailure(error) {
     document.title = "lsdf-stream";
     return showOnly("sign-in");
   }
-  const since = lastAnswer ? ` What is shown dates from ${utc(lastAnswer).time} UTC.` : "";
+  const since = lastAnswer ? ` What is shown dates from ${clock(lastAnswer).time} ${zone()}.` : "";
   document.body.classList.add("disconnected");
   show("connection", "Disconnected");
   showBanner("disconnected", `No answer from the service.${since} Trying again.`);
@@ -172,6 +176,11 @@ async function poll() {
 byId("sign-in").addEventListener("submit", (event) => {
   event.preventDefault();
   keepToken(byId("token").value.trim());
+  poll();
+});
+byId("zone").value = localStorage.getItem(ZONE) === "local" ? "local" : "utc";
+byId("zone").addEventListener("change", () => {
+  localStorage.setItem(ZONE, byId("zone").value);
   poll();
 });
 window.addEventListener("hashchange", poll);
