@@ -27,6 +27,12 @@ class Disputes:
     def __bool__(self) -> bool:
         return bool(self.branches or self.buses)
 
+    def __or__(self, other: "Disputes") -> "Disputes":
+        return Disputes(
+            tuple(dict.fromkeys(self.branches + other.branches)),
+            tuple(dict.fromkeys(self.buses + other.buses)),
+        )
+
     def check(self, dc: DcModel, change: Floats, flows: Floats, question: str) -> None:
         """Refuse a change of injections (by node) whose `flows` (by branch) a dispute could alter.
 

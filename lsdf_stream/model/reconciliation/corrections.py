@@ -12,10 +12,17 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from lsdf_stream.errors import name_some
-from lsdf_stream.model.arrays import Flags, Floats, Indices
+from lsdf_stream.model.arrays import Floats, Indices
 from lsdf_stream.model.network import Branch, Network
-from lsdf_stream.model.reconciliation.current_law import SIGNIFICANT, Balances, gather
-from lsdf_stream.model.reconciliation.readings import filled, level
+from lsdf_stream.model.reconciliation.current_law import Balances, gather
+from lsdf_stream.model.reconciliation.readings import (
+    FEWEST_TO_OUTVOTE,
+    SLIP,
+    centred,
+    filled,
+    level,
+    move_together,
+)
 
 
 class Correction(NamedTuple):
@@ -29,20 +36,18 @@ def next_correction(balances: Balances) -> Correction | None:
 
 
 def _swap_ends(balances: Balances) -> Correction | None:
-    suspect = ~balances.balanced & balances.known
     if not balances.unbalanced.any():
         return None
     areas = balances.end_areas
     # What swapping a branch adds to the residual at its from end, and takes from that at its to end.
     swing = balances.ends[0] - balances.ends[1]
-    candidates = balances.metered & suspect[areas].all(axis=0) & (areas[0] != areas[1])
+    candidates = balances.metered & ~balances.balanced[areas].all(axis=0) & (areas[0] != areas[1])
+    candidates &= balances.levels > balances.tolerances[areas].min(axis=0)
     swapped = _likely_swaps(balances, swing, np.flatnonzero(candidates))
     while len(swapped):
-        after = balances.residuals + _incidence(balances, swapped) @ swing[swapped]
-        tolerances = balances.tolerances[areas[:, swapped]]
-        mended = level(after)[areas[:, swapped]] <= tolerances
-        needed = 2 * balances.levels[swapped] > SIGNIFICANT * tolerances.min(axis=0)
-        if (sound := mended.all(axis=0) & needed).all():
+        change, ends = _incidence(balances, swapped) @ swing[swapped], areas[:, swapped]
+        sound = balances.improved(ends[0], change[ends[0]]) & balances.improved(ends[1], change[ends[1]])
+        if sound.all():
             break
         swapped = swapped[sound]
     if not len(swapped):
@@ -90,15 +95,19 @@ def _move_ends(balances: Balances) -> Correction | None:
     areas = balances.end_areas
     sides, suspects = np.nonzero(balances.unbalanced[areas] & balances.metered)
     flows, homes = balances.ends[sides, suspects], areas[sides, suspects]
-    mends = level(balances.residuals[homes] + flows) <= balances.tolerances[homes]
-    mends &= np.bincount(homes, mends)[homes] == 1
+    mends = balances.improved(homes, flows)
+    # If it is the bus's only branch, the bus may as well lack the one by which that flow goes on.
+    mends &= (np.bincount(homes, mends)[homes] == 1) & (balances.degrees[homes] > 1) & balances.single[homes]
     moved: dict[int, Branch] = {}
     sentences = []
     for side, k, flow, home in zip(sides[mends], suspects[mends], flows[mends], homes[mends], strict=True):
         node = _node_lacking(balances, flow)
         if node is None or not balances.fed[[home, balances.area[node]]].any():
             continue
-        if node in balances.end_nodes[:, k] or k in moved:
+        residuals = balances.residuals[[home, balances.area[node]]] * [[-1], [1]]
+        telling = balances.readings.count > 2 * FEWEST_TO_OUTVOTE
+        by_chance = telling and not move_together(residuals, flow[None], 2 * SLIP).all()
+        if by_chance or node in balances.end_nodes[:, k] or k in moved:
             continue
         branch, bus = balances.network.branches[k], balances.node_names[node]
         moved[k] = replace(branch, to_bus=bus) if side else replace(branch, from_bus=bus)
@@ -161,12 +170,19 @@ def _place_buses(balances: Balances) -> Correction | None:
 
 
 def _close_branches(balances: Balances) -> Correction | None:
-    carrying: Flags = (
-        ~balances.dc.closed & balances.confirmed & (balances.levels > 0.1 * balances.readings.typical)
-    )
-    if not carrying.any():
+    """An open branch whose reading a bus needs, or is large and alive."""
+    opened = np.flatnonzero(~balances.dc.closed & balances.metered)
+    needed, spurious = np.zeros((2, len(opened)), dtype=bool)
+    for areas, flows in zip(balances.end_areas[:, opened], balances.ends[:, opened], strict=True):
+        needed |= balances.balanced[areas] & ~balances.mended(areas, flows)
+        spurious |= balances.improved(areas, flows)
+    flows, levels = balances.ends[0, opened], balances.levels[opened]
+    variation = level(centred(flows))
+    alive = (levels > 0.2 * balances.readings.typical) & (variation > 0) & (variation < levels / 2)
+    carrying = opened[(needed | alive) & ~spurious]
+    if not len(carrying):
         return None
-    ids = [balances.dc.branch_ids[k] for k in np.flatnonzero(carrying)]
+    ids = [balances.dc.branch_ids[k] for k in carrying]
     network = balances.network.with_open(balances.network.open_branches.difference(ids))
     return Correction(
         network, f"Branch {name_some(ids)} is said to be open, but carries power: it is closed."
@@ -179,8 +195,8 @@ def _with_branches(network: Network, changed: dict[int, Branch]) -> Network:
 
 _KINDS: tuple[Callable[[Balances], Correction | None], ...] = (
     _swap_ends,
-    _move_ends,
     _add_branches,
+    _move_ends,
     _place_buses,
     _close_branches,
 )

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from lsdf_stream.model.arrays import Flags, Floats, Indices, median, positions
+from lsdf_stream.model.arrays import Flags, Floats, Indices, positions
 from lsdf_stream.model.dc import DcModel
 from lsdf_stream.model.network import BASE_MVA, Network
 from lsdf_stream.model.reconciliation.readings import Readings, filled, level
@@ -83,7 +83,7 @@ class Balances:
         self._loss_factors = np.abs(self.network.resistances) / BASE_MVA
         # Ends that disagree show a bad meter, and a branch that reads zero may have dead ones.
         most_loss = 0.25 * levels + 2 * self._loss_factors * levels**2 + 0.1 * readings.typical
-        self.metered: Flags = (levels > 0) & (level(ends.sum(axis=0)) <= most_loss)
+        self.metered: Flags = (levels > 1e-6 * readings.typical) & (level(ends.sum(axis=0)) <= most_loss)
         self.levels: Floats = levels * self.metered
         # Half the loss is close enough both for a real feed and for a lossless one, as from a market model.
         opposite = self.network.resistances[:, None] / BASE_MVA * ends[::-1] ** 2 / 2 - ends[::-1]
@@ -109,9 +109,7 @@ class Balances:
 
     def _accuracy(self, sizes: Floats) -> float:
         """The tolerance as a share of the readings, from the areas that balance best."""
-        usable = (
-            self.fed & self.known & (gather(self.end_areas.ravel(), len(sizes)) @ np.tile(self.levels, 2) > 0)
-        )
+        usable = self.fed & self.known & (self.degrees > 0)
         if not usable.any():
             return _TOLERANCES[1]
         # The lower quartile stands even if most buses are wrong. From few values it can be small by chance.
@@ -161,5 +159,19 @@ class Balances:
     def buses_in(self, areas: Flags) -> tuple[str, ...]:
         return tuple(self.node_names[node] for node in np.flatnonzero(areas[self.area]))
 
-    def usual_residual(self, area: int) -> float:
-        return float(median(self.residuals[[area]].T)[0])
+    def mended(self, areas: Indices, change: Floats) -> Flags:
+        """Whether each of these areas balances once its row of `change` is added to its residual."""
+        after = self.residuals[areas] + change
+        return np.asarray((level(after) <= self.tolerances[areas]) & ~np.isnan(after).all(axis=1))
+
+    def improved(self, areas: Indices, change: Floats) -> Flags:
+        """Whether it then balances, and clearly better than before."""
+        return self.mended(areas, change) & (
+            level(self.residuals[areas] + change) < 0.6 * self.misfits[areas]
+        )
+
+    @cached_property
+    def degrees(self) -> Indices:
+        """How many metered branches carry power at each area."""
+        carrying = self.levels > 0.02 * self.readings.typical
+        return np.bincount(self.end_areas[:, carrying].ravel(), minlength=len(self.single))

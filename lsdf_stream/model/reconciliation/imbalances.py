@@ -7,10 +7,17 @@ place, so what is too much at one bus is lacking at another.
 import numpy as np
 
 from lsdf_stream.model.arrays import Flags, Floats, Indices
-from lsdf_stream.model.reconciliation.current_law import Balances, gather
-from lsdf_stream.model.reconciliation.readings import FEWEST_TO_OUTVOTE, centred, filled, level
+from lsdf_stream.model.reconciliation.current_law import Balances
+from lsdf_stream.model.reconciliation.readings import (
+    FEWEST_TO_OUTVOTE,
+    SLIP,
+    centred,
+    level,
+    move_together,
+    nearest,
+)
 
-_MOST_LOSS = 0.1  # of the flow on a branch that the network lacks
+_USUAL_LOSS, _MOST_LOSS = 0.02, 0.1  # of the flow on a branch that the network lacks
 
 
 def contradicted_areas(balances: Balances) -> Flags:
@@ -25,31 +32,24 @@ def contradicted_areas(balances: Balances) -> Flags:
     for group in (left & balances.fed, left):
         if group.sum() > 2 and (group & balances.fed).any() and _cancel(balances, group):
             return disputed | group
-    # A flow that is out of place at one bus belongs at any other that does not balance.
-    if left.sum() > 1 and _has_stray_flow(balances, left):
-        return disputed | left
-    return disputed
+    return disputed | _stray_flows(balances, left) | _borrowed_flows(balances, left)
 
 
 def _opposite_pairs(balances: Balances, areas: Indices) -> Indices:
     """Pairs of areas (pairs x 2) whose residuals are each other's negative."""
     if len(areas) < 2:
         return np.empty((0, 2), dtype=np.intp)
-    series = filled(balances.residuals[areas])
-    distances = 2 * series @ series.T + np.einsum("kt,kt->k", series, series)
-    np.fill_diagonal(distances, np.inf)
-    pairs = np.column_stack([areas, areas[distances.argmin(axis=1)]])
+    pairs = np.column_stack([areas, areas[nearest(-balances.residuals[areas], balances.residuals[areas])]])
+    pairs = pairs[pairs[:, 0] != pairs[:, 1]]
     first, second = balances.residuals[pairs.T]
     tolerances, gaps = balances.tolerances[pairs].sum(axis=1), level(first + second)
-    exact = (gaps <= tolerances) & balances.fed[pairs].all(axis=1)
-    close = gaps <= tolerances + _MOST_LOSS * balances.misfits[areas]
-    return np.asarray(pairs[exact | (close & _move_together(first, -second))])
-
-
-def _move_together(first: Floats, second: Floats) -> Flags:
-    """Whether each row follows its counterpart more closely than two loads follow the time of day."""
-    enough = (~np.isnan(first + second)).sum(axis=1) > 2 * FEWEST_TO_OUTVOTE
-    return np.asarray(enough & (level(centred(first - second)) < 0.15 * level(centred(first))))
+    exact = (gaps <= tolerances + _USUAL_LOSS * balances.misfits[pairs[:, 0]]) & balances.fed[pairs].all(
+        axis=1
+    )
+    close = gaps <= tolerances + _MOST_LOSS * balances.misfits[pairs[:, 0]]
+    # Among many unmetered plants and loads, two may be much alike by chance.
+    slip = np.where(balances.fed[pairs].any(axis=1), SLIP, SLIP / 5)
+    return np.asarray(pairs[exact | (close & move_together(first, -second, slip))])
 
 
 def _one_bad_meter(balances: Balances, pair: Indices) -> bool:
@@ -69,27 +69,38 @@ def _cancel(balances: Balances, group: Flags) -> bool:
     return bool(total <= _MOST_LOSS * fed + np.linalg.norm(balances.tolerances[group]) and total < fed / 3)
 
 
-def _has_stray_flow(balances: Balances, left: Flags) -> bool:
-    """Whether some area's residual is the flow of a branch that is not there, is reversed, or is lacking."""
-    areas, count = balances.end_areas, len(left)
-    suspect = (left & balances.fed)[areas] & balances.metered & (areas[0] != areas[1])
+def _stray_flows(balances: Balances, left: Flags) -> Flags:
+    """Areas that balance without one of their branches, or with it reversed, and where it may belong."""
+    found, everywhere = np.zeros_like(left), np.arange(len(left))
+    areas = balances.end_areas
+    sides, branches = np.nonzero((left & balances.fed)[areas] & balances.metered & (areas[0] != areas[1]))
+    homes, others, flows = areas[sides, branches], areas[1 - sides, branches], balances.ends[sides, branches]
     # At the end of a spur, a dead injection meter would look the same.
-    meshed = gather(areas.ravel(), count) @ np.tile(balances.metered, 2).astype(float) > 1
-    lacking = balances.readings.ends[:, balances.foreign_branches].reshape(-1, balances.readings.count)
-    fed = np.flatnonzero(left & balances.fed)
-    hypotheses = [
-        *(
-            (areas[kept], -times * balances.ends[kept])
-            for times, kept in (
-                (1, suspect & meshed[areas]),
-                (2, suspect & left[areas[::-1]]),
-            )
-        ),
-        *((fed, sign * flow[None]) for flow in lacking if not np.isnan(flow).all() for sign in (1, -1)),
-    ]
-    for places, flows in hypotheses:
-        residuals = balances.residuals[places]
-        matching = level(residuals - flows) <= balances.tolerances[places]
-        if (matching & _move_together(residuals, flows)).any():
-            return True
-    return False
+    for k in np.flatnonzero(_explains(balances, homes, -flows) & (balances.degrees[homes] > 1)):
+        hosts = left | balances.mended(everywhere, -flows[[k]])
+        hosts[[homes[k], others[k]]] = False
+        found |= hosts
+        found[homes[k]] |= hosts.any()
+    turned = _explains(balances, homes, -2 * flows) & (left[others] | balances.mended(others, -2 * flows))
+    found[homes[turned]] = True
+    return found
+
+
+def _borrowed_flows(balances: Balances, left: Flags) -> Flags:
+    """Areas that lack the very flow of some branch, and the area that can spare it."""
+    found, areas = np.zeros_like(left), np.flatnonzero(left & balances.fed)
+    homes, flows = balances.end_areas.ravel(), np.vstack(list(balances.ends))
+    spare = np.tile(balances.metered, 2) & (left[homes] | balances.mended(homes, flows))
+    if spare.any():
+        ends = np.flatnonzero(spare)[nearest(balances.residuals[areas], flows[spare])]
+        at_own_branch = (balances.end_areas[:, ends % len(balances.metered)] == areas).any(axis=0)
+        lacking = _explains(balances, areas, flows[ends]) & ~at_own_branch
+        found[areas[lacking]] = found[homes[ends[lacking]]] = True
+    for flow in np.vstack(list(balances.readings.ends[:, balances.foreign_branches])):
+        if any(_explains(balances, areas, sign * flow[None]).any() for sign in (1, -1)):
+            found |= left & (left.sum() > 1)
+    return found
+
+
+def _explains(balances: Balances, areas: Indices, flows: Floats) -> Flags:
+    return balances.mended(areas, -flows) & move_together(balances.residuals[areas], flows)

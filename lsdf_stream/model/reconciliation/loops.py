@@ -5,27 +5,92 @@ from dataclasses import replace
 import numpy as np
 
 from lsdf_stream.errors import name_some
-from lsdf_stream.model.arrays import Flags, median
+from lsdf_stream.model.arrays import Flags, Floats, median
 from lsdf_stream.model.disputes import Disputes
 from lsdf_stream.model.network import Network
 from lsdf_stream.model.reconciliation.corrections import Correction
-from lsdf_stream.model.reconciliation.current_law import Balances, gather
-from lsdf_stream.model.reconciliation.readings import level
+from lsdf_stream.model.reconciliation.current_law import Balances
+from lsdf_stream.model.reconciliation.readings import FEWEST_TO_OUTVOTE, centred, filled, level
 from lsdf_stream.model.reconciliation.voltage_law import StateEstimate
 
 _WORST_REACTANCE_ERROR = 0.25
 
 
-def open_idle_branches(balances: Balances, state: StateEstimate) -> Correction | None:
-    """Open the branches that carry nothing although there is an angle across them."""
-    dc, nodes = balances.dc, balances.end_nodes
-    others = gather(nodes.ravel(), len(balances.area)) @ np.tile(balances.unmetered, 2).astype(float)
-    # A node shows a branch to be idle if it balances without it, and has no other unmetered one.
+def check_loops(balances: Balances, stated: Network) -> tuple[Network, list[str], Disputes]:
+    """The network once more corrected, what was corrected, and what stays in dispute."""
+    branches, flows = balances.network.branches, _idle_flows(balances)
+    added = np.arange(len(branches)) >= len(stated.branches)
+    # The balances chose a moved branch's new place, so they cannot also vouch for it.
+    pairs = zip(stated.branches, branches, strict=False)
+    unmoved = [old is new or {old.from_bus, old.to_bus} == {new.from_bus, new.to_bus} for old, new in pairs]
+    confirmed = balances.confirmed & np.r_[unmoved, added[added]]
+    if not (added | (balances.dc.closed & ~confirmed)).any():
+        return balances.network, [], Disputes()
+    sentences, idle = [], np.isfinite(flows)
+    if idle.any() and (opened := _open_idle_branches(balances, StateEstimate(balances, idle), flows)):
+        balances, sentences = Balances(opened.network, balances.readings), [opened.sentence]
+    state = StateEstimate(balances, added)
+    network, unknown = _estimate_reactances(balances, state, added)
+    # With few snapshots, one bad reading would pass for a fault of the network.
+    enough = balances.readings.count >= FEWEST_TO_OUTVOTE
+    branches_at_fault = unknown | ((state.misfit_branches | state.misfit_meters) & ~confirmed & enough)
+    nodes = (
+        state.misfit_nodes
+        & enough
+        & ~(balances.single & balances.balanced)[balances.area[: balances.dc.node_count]]
+    )
+    nodes[balances.end_nodes[:, branches_at_fault]] = True
+    if _has_unplaced_branch(balances, state):
+        unchecked = ~balances.single | ~(balances.fed | balances.balanced)
+        nodes |= unchecked[balances.area[: len(nodes)]]
+    return (
+        network,
+        sentences,
+        Disputes(
+            tuple(balances.dc.branch_ids[k] for k in np.flatnonzero(branches_at_fault)),
+            tuple(balances.node_names[node] for node in np.flatnonzero(nodes)),
+        ),
+    )
+
+
+def _has_unplaced_branch(balances: Balances, state: StateEstimate) -> bool:
+    """Whether the feed has a branch that may run between any buses whose balance is unchecked."""
+    if len(balances.foreign_buses):
+        return False  # the feed reaches beyond the network, and such branches are to be expected
+    readings, unmetered = balances.readings, state.flows[balances.unmetered]
+    for k in balances.foreign_branches:
+        flow = filled(np.fmax(*np.abs(readings.ends[:, [k]])))[:, state.times]
+        # It may be one of the network's unmetered branches under another id.
+        if not (level(np.abs(unmetered) - flow) < 0.05 * readings.levels[k]).any():
+            return True
+    return False
+
+
+def _idle_flows(balances: Balances) -> Floats:
+    """The flow of each closed branch that a bus shows to carry next to nothing, and NaN for the others."""
+    nodes = balances.end_nodes
+    unmetered = np.bincount(nodes[:, balances.unmetered].ravel(), minlength=len(balances.area))
+    # The bus must balance without the branch, and have no other that is unmetered.
     flows = level(balances.node_residuals)[nodes] + balances.levels
-    shown = (others[nodes] == balances.unmetered) & ~np.isnan(balances.node_residuals[nodes]).all(axis=2)
-    idle = dc.closed & (shown & (flows <= balances.node_tolerances[nodes])).any(axis=0)
-    due = level(state.angles) / np.abs(dc.network.reactances)
-    idle &= state.misfit_branches & (due > 5 * np.where(shown, flows, np.inf).min(axis=0))
+    shown = (unmetered[nodes] == balances.unmetered) & ~np.isnan(balances.node_residuals[nodes]).all(axis=2)
+    shown &= balances.dc.closed & (flows <= balances.node_tolerances[nodes])
+    # A metered flow that is small but real balances its buses better than zero would.
+    shown &= ~balances.metered | (level(centred(balances.ends[0])) > balances.levels / 2)
+    return np.asarray(np.fmin(*np.where(shown, flows, np.nan)))
+
+
+def _open_idle_branches(balances: Balances, state: StateEstimate, flows: Floats) -> Correction | None:
+    """Open the branches that carry nothing although there is an angle across them."""
+    dc, angles = balances.dc, level(state.angles)
+    due = angles / np.abs(dc.network.reactances)
+    # A flow that is exactly zero is no coincidence, however uncertain the angle.
+    exactly = due > 1e4 * flows
+    nodes = balances.end_nodes
+    doubt = np.where(balances.fed_nodes[nodes], balances.node_tolerances[nodes], np.inf).min(axis=0)
+    clearly = (angles > 3 * state.angle_errors) & (due > 3 * (flows + doubt))
+    idle = (exactly | (clearly & (balances.readings.count >= FEWEST_TO_OUTVOTE))) & (
+        due > 0.002 * balances.readings.typical
+    )
     ids = [dc.branch_ids[k] for k in np.flatnonzero(idle).tolist() if not dc.splits_without(k)]
     if not ids:
         return None
@@ -35,7 +100,7 @@ def open_idle_branches(balances: Balances, state: StateEstimate) -> Correction |
     )
 
 
-def estimate_reactances(balances: Balances, state: StateEstimate, added: Flags) -> tuple[Network, Flags]:
+def _estimate_reactances(balances: Balances, state: StateEstimate, added: Flags) -> tuple[Network, Flags]:
     """Give added branches the reactance that the angles show. Also returns those where they do not."""
     dc = balances.dc
     branches, unknown = list(dc.network.branches), np.zeros_like(added)
@@ -48,14 +113,3 @@ def estimate_reactances(balances: Balances, state: StateEstimate, added: Flags) 
         else:
             unknown[k] = True
     return replace(dc.network, branches=tuple(branches)), unknown
-
-
-def contradicted_loops(balances: Balances, state: StateEstimate) -> Disputes:
-    """The misfits that no confirmed branch accounts for. A confirmed one only has a wrong reactance."""
-    branches = (state.misfit_branches | state.misfit_meters) & ~balances.confirmed
-    nodes = state.misfit_nodes.copy()
-    nodes[balances.end_nodes[:, branches]] = True
-    return Disputes(
-        tuple(balances.dc.branch_ids[k] for k in np.flatnonzero(branches)),
-        tuple(balances.node_names[node] for node in np.flatnonzero(nodes)),
-    )

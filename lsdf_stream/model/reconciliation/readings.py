@@ -6,10 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from lsdf_stream.model.arrays import Flags, Floats, median, positions
+from lsdf_stream.model.arrays import Flags, Floats, Indices, median, positions
 from lsdf_stream.model.rows import FROM, TO, branch_of
 
 FEWEST_TO_OUTVOTE = 3  # snapshots, for a median to pass over a bad one
+SLIP = 0.15  # of a flow's variation, by which two readings of it may differ
 _OUTLIER = 9  # median absolute deviations, which is six standard deviations
 
 
@@ -26,6 +27,18 @@ def centred(series: Floats) -> Floats:
 def filled(series: Floats) -> Floats:
     """Each row with its median in its gaps."""
     return np.where(np.isnan(series), median(series.T)[:, None], series)
+
+
+def move_together(first: Floats, second: Floats, slip: Floats | float = SLIP) -> Flags:
+    """Whether each row follows its counterpart more closely than two loads follow the time of day."""
+    enough = (~np.isnan(first + second)).sum(axis=1) > 2 * FEWEST_TO_OUTVOTE
+    return np.asarray(enough & (level(centred(first - second)) < slip * level(centred(first))))
+
+
+def nearest(series: Floats, among: Floats) -> Indices:
+    """For each row, the most similar row of another table."""
+    among = filled(among)
+    return np.asarray((np.einsum("kt,kt->k", among, among) - 2 * filled(series) @ among.T).argmin(axis=1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,7 +37,10 @@ def _totals(readings: Readings) -> tuple[Floats, Floats]:
 def _add_up_to(sign: int, readings: Readings) -> bool:
     """Whether the injections add up to the branches' measured losses, times `sign`."""
     totals, turnover = _totals(readings)
-    losses = filled(readings.ends.sum(axis=0)).sum(axis=0)
+    by_branch = filled(readings.ends.sum(axis=0))
+    losses = by_branch.sum(axis=0)
+    if losses.sum() < np.abs(by_branch.sum(axis=1)).sum() / 2:
+        return False  # the ends differ in both directions, so by error rather than by loss
     # Meters' gain errors can pass for small losses, so those must match more closely.
     allowed = np.where(losses > 0.002 * turnover, 0.5, 0.05) * losses
     return bool(np.mean((losses > 1e-6 * turnover) & (np.abs(totals - sign * losses) < allowed)) > 0.6)

@@ -12,10 +12,9 @@ from lsdf_stream.model.network import Network
 from lsdf_stream.model.reconciliation.corrections import next_correction
 from lsdf_stream.model.reconciliation.current_law import Balances
 from lsdf_stream.model.reconciliation.imbalances import contradicted_areas
-from lsdf_stream.model.reconciliation.loops import contradicted_loops, estimate_reactances, open_idle_branches
-from lsdf_stream.model.reconciliation.readings import Readings, filled
+from lsdf_stream.model.reconciliation.loops import check_loops
+from lsdf_stream.model.reconciliation.readings import FEWEST_TO_OUTVOTE, Readings, filled
 from lsdf_stream.model.reconciliation.signs import counts_both_ends_one_way, counts_load_as_positive
-from lsdf_stream.model.reconciliation.voltage_law import StateEstimate
 from lsdf_stream.model.rows import branch_of
 
 SUBJECTS = ("sign", "ends", "reversed", "ids", "network", "corrected", "disputed")
@@ -100,19 +99,10 @@ def _against_the_network(network: Network, readings: Readings) -> Reconciliation
         return _result(stated, {"network": _UNUSABLE})
 
     disputes, corrected = _round(balances, areas), balances.network
-    added = np.arange(len(corrected.branches)) >= len(network.branches)
-    if any(b.x_pu for b in network.branches) and (added | (balances.dc.closed & ~balances.confirmed)).any():
-        state = StateEstimate(balances)
-        if correction := open_idle_branches(balances, state):
-            corrections.append(correction.sentence)
-            balances = Balances(correction.network, readings)
-            state = StateEstimate(balances)
-        corrected, unknown = estimate_reactances(balances, state, added)
-        unsized = Disputes(
-            tuple(corrected.branches[k].id for k in np.flatnonzero(unknown)),
-            tuple(balances.node_names[node] for node in np.unique(balances.end_nodes[:, unknown])),
-        )
-        disputes = _union(disputes, unsized, contradicted_loops(balances, state))
+    if any(branch.x_pu for branch in network.branches):
+        corrected, sentences, in_loops = check_loops(balances, network)
+        corrections += sentences
+        disputes |= in_loops
     findings = {"corrected": " ".join(corrections)} if corrections else {}
     if disputes:
         findings["disputed"] = (
@@ -141,19 +131,17 @@ def _round(balances: Balances, areas: Flags) -> Disputes:
     return Disputes(tuple(balances.dc.branch_ids[k] for k in branches), balances.buses_in(areas))
 
 
-def _union(*disputes: Disputes) -> Disputes:
-    return Disputes(
-        tuple(dict.fromkeys(branch for each in disputes for branch in each.branches)),
-        tuple(dict.fromkeys(bus for each in disputes for bus in each.buses)),
-    )
-
-
 def _describes_another_grid(balances: Balances, disputed: Flags) -> bool:
     metered = balances.metered
     if not metered.any() or (disputed.sum() > 2 and disputed.mean() > 0.5):
         return True
     if balances.confirmed[metered].mean() > 0.5 or not any(b.x_pu for b in balances.network.branches):
         return False
+    if (
+        balances.readings.count < FEWEST_TO_OUTVOTE
+        or not (balances.fed | balances.single | balances.balanced).all()
+    ):
+        return False  # the model's injections are too uncertain to judge it by
     # Sizes alone, since reversed flow meters are no fault of the network.
     measured, modelled = np.abs(filled(balances.ends[0])[metered]), np.abs(balances.modelled_flows[metered])
     return bool(np.median(np.abs(measured - modelled).sum(axis=0) - _MISFIT * measured.sum(axis=0)) > 0)
