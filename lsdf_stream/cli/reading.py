@@ -13,6 +13,7 @@ from lsdf_stream.cli.progress import progress_bar
 
 if TYPE_CHECKING:
     from lsdf_stream.formats.options import Notes, TableOptions
+    from lsdf_stream.formats.tags.targets import TagMap
     from lsdf_stream.model.network import Network
     from lsdf_stream.model.snapshots import Snapshots
 
@@ -36,15 +37,27 @@ class DataFile:
         from lsdf_stream.formats.placing import placed
         from lsdf_stream.formats.tables.reader import Notes, name_files, read_snapshots
         from lsdf_stream.formats.time_range import between
+        from lsdf_stream.study.check.statuses import StatusWatch
 
-        own, name = Notes(), name_files(self.paths)
+        own, name, statuses = Notes(), name_files(self.paths), StatusWatch()
         with progress_bar(self.path.name) as progress, placed(name):
             blocks = read_snapshots(self.paths, self.options, progress, notes or own)
-            yield from between(blocks, self.start, self.end, self.options)
-        if own.skipped:
-            typer.echo(f"lsdf-stream: skipped as no data: {', '.join(own.skipped)}", err=True)
-        for warning in own.warnings:
-            typer.echo(f"lsdf-stream: warning: {name}: {warning}", err=True)
+            for block in between(blocks, self.start, self.end, self.options):
+                if notes is None:
+                    statuses.add(block)
+                yield block
+        if notes is None:
+            if own.skipped:
+                typer.echo(f"lsdf-stream: skipped as no data: {', '.join(own.skipped)}", err=True)
+            found = statuses.findings(tag_map=self.tag_map())
+            for warning in (*own.warnings, *(finding.text for finding in found if finding.needs_attention)):
+                typer.echo(f"lsdf-stream: warning: {name}: {warning}", err=True)
+
+    def tag_map(self) -> "TagMap | None":
+        from lsdf_stream.formats.tags.tag_map import read_tag_map
+
+        options = self.options
+        return read_tag_map(options.tag_map, options.encoding, options.decimal) if options.tag_map else None
 
     def network(self, path: Path | None) -> "Network | None":
         """The network that goes with the data, read in the same code page and with the same decimal mark."""
@@ -86,7 +99,9 @@ def _data_file(
     only_grid: Annotated[str | None, _file("Which grid, if the file holds several.", "NAME")] = None,
     time_column: Annotated[str, _file("Column of times; or two: Date,Time.", "NAME")] = "timestamp",
     tag_column: Annotated[str, _long("Column of tags; or several, joined by /: B1,B2.", "NAME")] = "tag",
-    value_column: Annotated[str, _long("Column of values.", "NAME")] = "value",
+    value_column: Annotated[
+        str, _long("Column of values; or several, whose names end the tag.", "NAME")
+    ] = "value",
     quality_column: Annotated[str, _long("Column of quality codes; or flags: iv,nt,sb.", "NAME")] = "quality",
     good_quality: Annotated[
         list[str] | None, _long("A quality code that is good. Repeatable.", "CODE")

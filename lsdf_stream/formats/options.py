@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from lsdf_stream.errors import InputError
 from lsdf_stream.formats.limits import DEFAULT_LIMITS, Limits
@@ -19,8 +19,9 @@ class Conventions:
 
     Attributes:
         tag_field, time_field, value_field, quality_field: the names of JSON fields, where a dot
-            reaches into a nested object, or of columns. All but the value may list several, with
-            commas: the parts of a tag, which are joined by /; a date and a time of day; validity flags.
+            reaches into a nested object, or of columns. Each may list several, with commas: the parts of a
+            tag, which are joined by /; a date and a time of day; values, whose names then end the tag; and
+            validity flags.
         timezone: the zone of times that name none. None means UTC.
         date_order: how to read 01/02/2026, and whether 2026031300 is an hour or counts since 1970.
         window_seconds: readings within one window make a snapshot, stamped with the window's
@@ -64,6 +65,10 @@ class Conventions:
         return _listed(self.time_field)
 
     @property
+    def value_fields(self) -> list[str]:
+        return _listed(self.value_field)
+
+    @property
     def quality_fields(self) -> list[str]:
         return _listed(self.quality_field)
 
@@ -104,7 +109,7 @@ class TableOptions(Conventions):
 class Proposal(NamedTuple):
     """A value for one of the `TableOptions`, and what in the file speaks for it."""
 
-    value: str | float | tuple[str, ...]
+    value: Any
     evidence: str
 
 

@@ -72,3 +72,42 @@ def test_a_zone_applies_only_to_times_that_name_none():
 def test_an_unknown_zone_is_refused(name):
     with pytest.raises(InputError, match="is not a time zone"):
         find_zone(name)
+
+
+@pytest.mark.parametrize(
+    ("written", "zone", "meant"),
+    [
+        ("2023-06-10T00", None, "2023-06-10T00"),
+        ("2023-06-10T00-07", None, "2023-06-10T07"),
+        ("20230610 001500", None, "2023-06-10T00:15"),
+        ("20230610001500250", None, "2023-06-10T00:15:00.25"),
+        ("25.10.2026 02:30 MESZ", None, "2026-10-25T00:30"),
+        ("2026-07-01 8:00 PM EDT", "Europe/Berlin", "2026-07-02T00:00"),
+        ("2026-11-01 01:30 CDT", "America/Chicago", "2026-11-01T06:30"),
+        ("2026-11-01 01:30 CST", "America/Chicago", "2026-11-01T07:30"),
+        ("2026-11-01 01:30 (CST)", "Asia/Shanghai", "2026-10-31T17:30"),
+    ],
+)
+def test_short_forms_and_zone_names(written, zone, meant):
+    assert instants(parse_time(written), find_zone(zone)) == (micros(meant),) * 2
+
+
+@pytest.mark.parametrize(
+    ("written", "zone", "refusal"),
+    [
+        ("1.3.2026 12:00 CST", None, "more than one time zone"),
+        ("1.7.2026 12:00 BST", "Europe/Berlin", "more than one time zone"),
+        ("1.7.2026 12:00 CET", "Europe/Berlin", "not the name that Europe/Berlin uses"),
+        ("1.7.2026 12:00 XYZT", None, "no known time zone"),
+    ],
+)
+def test_a_zone_name_in_doubt_is_refused(written, zone, refusal):
+    with pytest.raises(InputError, match=refusal):
+        instants(parse_time(written), find_zone(zone))
+
+
+def test_a_single_number_that_may_be_an_hour_needs_the_date_order():
+    with pytest.raises(InputError, match="year-first or epoch"):
+        parse_time(2026031300)
+    assert parse_time(2026031300, "year-first") == parse_time("2026-03-13T00")
+    assert parse_time(2026031300, "epoch").micros == 2026031300 * 10**6

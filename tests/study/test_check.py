@@ -31,7 +31,11 @@ def sound(count=200):
 
 
 def findings(*blocks, network=None):
-    return {finding.subject: finding for finding in examine(blocks, network, Notes())}
+    found = {}
+    for new in examine(blocks, network, Notes()):
+        old = found.get(new.subject)
+        found[new.subject] = old._replace(text=f"{old.text} {new.text}") if old else new
+    return found
 
 
 def marked(*blocks, network=None):
@@ -92,11 +96,11 @@ def test_a_stand_in_for_missing_values_is_named_and_spoils_no_other_finding():
 @pytest.mark.parametrize("network", [None, NETWORK])
 def test_a_load_positive_feed_is_pointed_out(network):
     feed = sound()
-    assert "load-positive" in marked(replace(feed, injections=-feed.injections), network=network)["signs"]
+    assert "load as positive" in marked(replace(feed, injections=-feed.injections), network=network)["signs"]
 
 
 def test_loads_given_as_sizes_are_pointed_out():
-    assert "one sign" in marked(replace(sound(), injections=np.abs(sound().injections)))["signs"]
+    assert "one sign" in marked(replace(sound(), injections=np.abs(sound().injections)))["power balance"]
 
 
 def test_one_reversed_injection_is_named():
@@ -111,7 +115,7 @@ def test_a_reversed_flow_meter_is_named_by_its_other_end_or_by_the_network():
     (found,) = marked(feed, network=NETWORK).values()
     assert "one sign on 'L1';" in found
     (found,) = marked(from_ends(feed), network=NETWORK).values()
-    assert found.startswith("the flow runs against from_bus and to_bus on 'L1';")
+    assert "ends of branch 'L1' the other way round" in found
 
 
 def test_kilowatts_are_pointed_out():
@@ -120,11 +124,65 @@ def test_kilowatts_are_pointed_out():
     assert "'injection/2'; if that is kW" in marked(feed)["units"]
 
 
-def test_an_absent_bus_shows_in_the_balance():
+def test_an_unmetered_load_is_ordinary_where_the_network_has_its_bus():
     feed = replace(sound(), buses=tuple("013"), injections=sound().injections[:, [0, 1, 3]])
-    found = marked(feed, network=NETWORK)
-    assert "absent buses" in found["power balance"]
-    assert "disagree at '2';" in found["bus balance"]
+    assert marked(feed, network=NETWORK) == {}
+    assert findings(feed, network=NETWORK)["coverage"].text == "buses without an injection: '2'"
+    assert "absent buses" in marked(feed)["power balance"]
+
+
+def test_an_unmetered_branch_is_ordinary():
+    feed = replace(sound(), rows=sound().rows[:4], flows=sound().flows[:, :4])
+    assert marked(feed, network=NETWORK) == {}
+    assert findings(feed, network=NETWORK)["coverage"].text == "branches without a meter: 'L4'"
+
+
+def test_anchored_is_advised_where_there_is_no_network():
+    assert "--method anchored" in findings(sound())["method"].text
+    assert "method" not in findings(sound(), network=NETWORK)
+
+
+def with_status(closed, idle=slice(0), branch="L2"):
+    feed = sound()
+    feed.flows[idle, 2], feed.flows[idle, 7] = 0.3, -0.2
+    return replace(feed, switches=(branch,), closed=np.array(closed, dtype=float)[:, None])
+
+
+def statuses(feed, network=None, cut=77):
+    return marked(feed[:cut], feed[cut:], network=network).get("statuses")
+
+
+def test_a_status_may_be_a_scan_behind_its_flow():
+    assert statuses(with_status([1] * 101 + [0] * 50 + [1] * 49, slice(100, 150)), NETWORK) is None
+
+
+@pytest.mark.parametrize("cut", [1, 100, 199])
+def test_a_status_that_reads_open_under_load_is_marked_however_the_blocks_are_cut(cut):
+    found = statuses(with_status([1] * 98 + [0] * 4 + [1] * 98), cut=cut)
+    assert found.startswith("'L2' reads open but carries power in 4 snapshots")
+    assert "inverted" not in found
+
+
+@pytest.mark.parametrize("trip", [120, 200])
+def test_an_inverted_status_is_told_whether_or_not_the_branch_ever_opens(trip):
+    assert "looks inverted" in statuses(with_status([0] * trip + [1] * (200 - trip), slice(trip, None)))
+
+
+def test_a_closed_branch_without_flow_is_marked_only_where_it_lies_in_a_loop():
+    feed = with_status([1] * 200, slice(100, None))
+    assert "closed but without flow: 'L2'" in statuses(feed, NETWORK)
+    assert statuses(feed, Network(NETWORK.branches[:3])) is None
+    assert "closed but without flow: 'L2'" in findings(feed)["statuses"].text
+
+
+def test_a_flow_that_hovers_round_zero_does_not_contradict_its_status():
+    feed = with_status([1] * 200)
+    feed.flows[:, 2] = feed.flows[:, 7] = np.random.default_rng(0).normal(0, 2, 200)
+    assert statuses(feed, NETWORK) is None
+
+
+def test_a_status_that_is_never_known_is_marked():
+    assert statuses(with_status([np.nan] * 200)).startswith("no known status for 'L2'")
 
 
 def test_a_network_with_other_ids_does_not_make_few_snapshots_enough():
@@ -184,5 +242,5 @@ def test_the_command_passes_its_flags_on_and_counts_what_it_marks(tmp_path):
     result = CliRunner().invoke(build_app(), ["check", str(tmp_path / "data.csv"), *flags])
     assert result.exit_code == 0
     assert "188 from 2026-03-13T03:00:00Z" in result.output
-    assert "has the same buses and branches" in result.output
+    assert "has every bus and branch" in result.output
     assert result.output.endswith("marked with ! (1).\n")

@@ -24,9 +24,8 @@ class Assembly:
         bad: how many readings were not of good quality.
     """
 
-    def __init__(self, source: TableSource, files: int = 1) -> None:
+    def __init__(self, source: TableSource) -> None:
         self._source = source
-        self._files = files
         self._unknown: dict[str, None] = {}
         self._seen: set[int] = set()
         self._readings = 0
@@ -79,7 +78,7 @@ class Assembly:
         if source.options.hold_seconds or len(readings) >= windows * tags:
             return
         propose_windows(readings, source.options, source.notes)
-        out_of_step = self._files > 1 and "window_seconds" in source.notes.proposed
+        out_of_step = source.files > 1 and "window_seconds" in source.notes.proposed
         if out_of_step or len(readings) < 0.5 * windows * tags:
             raise InputError(
                 f"a snapshot would hold only {len(readings) / windows:.1f} of {tags:,} tags on average; give "

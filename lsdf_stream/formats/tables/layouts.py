@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from lsdf_stream.errors import InputError
 from lsdf_stream.formats.messages.json_lines import JsonFile
-from lsdf_stream.formats.tables.long import LongTable
+from lsdf_stream.formats.tables.long import LongTable, is_long, time_headers
 from lsdf_stream.formats.tables.proposals import NUMBER, propose_fields
 from lsdf_stream.formats.tables.sheets.head import Head, names_time
 from lsdf_stream.formats.tables.sheets.opening import is_text, open_sheet
@@ -14,7 +14,6 @@ from lsdf_stream.formats.tables.source import TableSource
 from lsdf_stream.formats.tables.wide import WideTable
 from lsdf_stream.formats.tables.wide_columns import tag_of
 from lsdf_stream.formats.text.times import is_time
-from lsdf_stream.formats.text.words import squeeze
 
 
 def open_data(source: TableSource) -> JsonFile | LongTable | WideTable:
@@ -22,7 +21,7 @@ def open_data(source: TableSource) -> JsonFile | LongTable | WideTable:
         return json
     sheet = _find_table(source)
     source.notes.understood["file"] = sheet.form
-    return LongTable(sheet, source) if _is_long(sheet.header, source) else WideTable(sheet, source)
+    return LongTable(sheet, source) if is_long(sheet.header, source) else WideTable(sheet, source)
 
 
 def _find_table(source: TableSource) -> Sheet:
@@ -33,10 +32,13 @@ def _find_table(source: TableSource) -> Sheet:
         return translator.measures(tag_of(name, translator)[0])
 
     def names_values(cells: Sequence[str]) -> bool:
-        return _is_long(cells, source) or any(map(is_measured, cells))
+        return is_long(cells, source) or any(map(is_measured, cells))
 
     def is_all_names(cells: Sequence[str]) -> bool:
         return not any((NUMBER.fullmatch(cell) or is_time(cell)) and not is_measured(cell) for cell in cells)
+
+    def has_times_across(cells: Sequence[str]) -> bool:
+        return is_long(cells, source) and bool(time_headers(cells))
 
     def find(matches: Callable[[Sequence[str]], bool]) -> Sheet:
         description = (
@@ -47,7 +49,9 @@ def _find_table(source: TableSource) -> Sheet:
         return open_sheet(source.path, Header(matches, description), options.encoding, options.sheet)
 
     try:
-        return find(lambda cells: names_time(cells, options) and names_values(cells))
+        return find(
+            lambda cells: names_values(cells) and (names_time(cells, options) or has_times_across(cells))
+        )
     except InputError:
         if options.time_field == "timestamp":
             with suppress(InputError):
@@ -56,9 +60,3 @@ def _find_table(source: TableSource) -> Sheet:
             guessed = find(lambda cells: sum(map(bool, cells)) >= 3 and is_all_names(cells))
             propose_fields(Head(guessed).records(), source)
         raise
-
-
-def _is_long(cells: Sequence[str], source: TableSource) -> bool:
-    options, names = source.options, set(map(squeeze, cells))
-    has_tag = squeeze(options.tag_field) in names or names.issuperset(map(squeeze, options.tag_fields))
-    return has_tag and squeeze(options.value_field) in names

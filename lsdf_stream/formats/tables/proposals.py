@@ -35,6 +35,9 @@ def propose_fields(records: Records, source: TableSource, *, with_time: bool = F
         for name, text in record.items():
             columns.setdefault(name, []).extend([text] if text else [])
 
+    across = [name for name in columns if is_time_of_day(name) or is_time(name)]
+    columns = {name: texts for name, texts in columns.items() if name not in across}
+
     def present(names: Sequence[str]) -> list[str]:
         return [name for name in columns if squeeze(name) in map(squeeze, names)]
 
@@ -51,16 +54,21 @@ def propose_fields(records: Records, source: TableSource, *, with_time: bool = F
     qualities = [name for name in free if _word(name) in _QUALITY_NAMES]
     free = [name for name in free if name not in qualities and _word(name) not in USUAL_FLAGS]
     numeric = [name for name in mostly(NUMBER.fullmatch) if name in free]
-    value = next(iter(present([options.value_field])), None) or max(
-        numeric, key=lambda name: (_word(name) in _VALUE_NAMES, len(set(columns[name]))), default=None
+    has_value = bool(across or present([options.value_field, *options.value_fields]))
+    value = (
+        None
+        if has_value
+        else max(
+            numeric, key=lambda name: (_word(name) in _VALUE_NAMES, len(set(columns[name]))), default=None
+        )
     )
-    free = [name for name in free if name != value]
+    free = [name for name in free if name not in (value, *present(options.value_fields))]
     tag = None if present(options.tag_fields) else _tag_fields(records, free, numeric, source)
-    if value is None or not (tag or present(options.tag_fields)):
+    if not (has_value or value) or not (tag or present(options.tag_fields)):
         return
     if tag:
         proposed["tag_field"] = tag
-    if not present([options.value_field]):
+    if value:
         proposed["value_field"] = Proposal(value, "it holds the numbers")
     if qualities and options.quality_field == "quality":
         if not present(["quality"]):

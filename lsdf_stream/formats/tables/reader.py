@@ -57,7 +57,7 @@ def read_snapshots(
     translator, spellings, empty = Translator(tag_map, options.limits), Spellings(), True
     with ExitStack() as stack, placed(name_files(files)):
         copies = [stack.enter_context(_rereadable(path)) for path in files]
-        source = TableSource(copies[0], options, translator, progress or (lambda _: None), notes)
+        source = TableSource(copies[0], options, translator, progress or (lambda _: None), notes, len(files))
         blocks = _one_file(source) if len(files) == 1 else _several_files(source, copies)
         for block in _watch_order(_oldest_first(filter(len, blocks), notes), notes):
             # Before the first block leaves, where possible: `send` cannot take it back.
@@ -98,7 +98,7 @@ def _one_file(source: TableSource) -> Iterator[Snapshots]:
 
 
 def _several_files(source: TableSource, paths: Sequence[Path]) -> Iterator[Snapshots]:
-    notes, assembly = source.notes, Assembly(source, len(paths))
+    notes, assembly = source.notes, Assembly(source)
     notes.understood["files"] = f"{len(paths):,}, merged by time"
     forms: dict[str, dict[str, None]] = {}
 

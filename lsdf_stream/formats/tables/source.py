@@ -25,6 +25,7 @@ class TableSource:
     """One file of an input. All but `path` and `progress` may be shared with the input's other files.
 
     Attributes:
+        files: how many the input has.
         found: the slots for which the input has, or may yet have, a value.
     """
 
@@ -33,6 +34,7 @@ class TableSource:
     translator: Translator
     progress: Callable[[float], None]
     notes: Notes
+    files: int = 1
     grids: dict[str, None] = field(default_factory=dict)
     found: set[int] = field(default_factory=set)
 

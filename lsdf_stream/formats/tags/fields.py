@@ -28,17 +28,13 @@ class FieldFinder:
 
     An object that is no whole reading passes its fields on to the readings inside it, as a tag's name
     is to its list of values, or a scan's time to its tags.
-
-    Attributes:
-        required: the fields that make a reading whole.
     """
 
     def __init__(self, conventions: Conventions, left_out: LeftOutFields) -> None:
         self._left_out = left_out
-        self._value, self._times = conventions.value_field, conventions.time_fields
-        self._tags = conventions.tag_fields
-        self.required = [*self._tags, *self._times, self._value]
-        self._wanted = [*self.required, *conventions.quality_fields]
+        self._values, self._times = conventions.value_fields, conventions.time_fields
+        self._required = [*conventions.tag_fields, *self._times]
+        self._wanted = [*self._required, *self._values, *conventions.quality_fields]
         self._needs_quality = conventions.needs_quality
         self._implied = (*UNIT_NAMES, *(("quality", *USUAL_FLAGS) if conventions.implies_flags else ()))
         self._parents = {
@@ -57,17 +53,19 @@ class FieldFinder:
         body = self._opened(node) if self._parents else node
         plan = self._plan(body)
         fields = (outer or {}) | {name: body[key] for key, name in plan.names.items()}
-        absent = [name for name in self.required if name not in fields]
-        if not absent and not self._is_series(fields[self._value]):
+        absent = [name for name in self._required if name not in fields]
+        values = [fields[name] for name in self._values if name in fields]
+        if values and not absent and not self._is_series(values[0]):
             self._left_out.add(plan.others)
             yield fields
             return
         inner = [key for key, value in body.items() if self._holds_value(value)]
-        if not inner and not self._is_empty_series(body, absent):
-            cause = f"the field {(absent or [self._value])[0]!r} is absent; the fields are "
+        is_empty_series = len(absent) == 1 and not values and [] in body.values()
+        if not inner and not is_empty_series:
+            cause = f"the field {(absent or self._values)[0]!r} is absent; the fields are "
             raise InputError(cause + shorten(list(body), 120), reason="invalid_field")
         self._left_out.add(key for key in plan.others if key not in inner and body[key] not in ([], {}))
-        fields.pop(self._value, None)
+        fields = {name: value for name, value in fields.items() if name not in self._values}
         for key in inner:
             yield from self.readings(body[key], fields)
 
@@ -77,13 +75,10 @@ class FieldFinder:
             return self._times[0] in self._plan(value).names.values()
         return isinstance(value, list) and self._holds_value(value)
 
-    def _is_empty_series(self, body: Fields, absent: list[str]) -> bool:
-        return self._value in absent and len(absent) == 2 and [] in body.values()
-
     def _holds_value(self, node: object) -> bool:
         if isinstance(node, dict):
             names = self._plan(self._opened(node)).names.values()
-            return self._value in names or any(map(self._holds_value, node.values()))
+            return any(name in self._values for name in names) or any(map(self._holds_value, node.values()))
         return isinstance(node, list) and any(map(self._holds_value, node))
 
     def _opened(self, node: Fields, prefix: str = "") -> Fields:
@@ -104,7 +99,7 @@ class FieldFinder:
             self._cached_keys += 1 + len(keys) + sum(map(len, keys)) // 32
             spelled = {squeeze(key): key for key in keys}
             found = {name: name if name in body else spelled.get(squeeze(name)) for name in self._wanted}
-            if not self._needs_quality and "quality" not in body and "quality" not in self.required:
+            if not self._needs_quality and "quality" not in body and "quality" not in self._required:
                 found.pop("quality", None)  # in another spelling it is implied, like the flags
             names = {key: name for name, key in found.items() if key is not None}
             for word in self._implied:

@@ -1,6 +1,6 @@
 """Tag messages: one reading, or an array of them, as JSON with field names of the sender's choice."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import zip_longest
@@ -17,13 +17,12 @@ from lsdf_stream.formats.options import Conventions
 from lsdf_stream.formats.tags.fields import FieldFinder, Fields
 from lsdf_stream.formats.tags.quality import code_of, is_good
 from lsdf_stream.formats.tags.switches import state_number
-from lsdf_stream.formats.tags.targets import TOPOLOGY
+from lsdf_stream.formats.tags.targets import TOPOLOGY, tag_of_value
 from lsdf_stream.formats.tags.translator import IGNORED, NOT_A_STATUS, Translator
 from lsdf_stream.formats.tags.units import UNIT_NAMES
 from lsdf_stream.formats.tags.windows import Windows
 from lsdf_stream.formats.text.times import Stamp, parse_time
 from lsdf_stream.formats.text.words import missing_numbers, read_value, squeeze
-from lsdf_stream.model.rows import INJECTION
 from lsdf_stream.model.snapshots import Snapshots, format_time
 
 
@@ -86,7 +85,8 @@ class TagDecoder:
         self._tag_fields, self._time_fields = conventions.tag_fields, conventions.time_fields
         self._quality_fields = conventions.quality_fields
         self._needs_quality = conventions.needs_quality
-        self._required = frozenset(self._finder.required)
+        self._value_fields = conventions.value_fields
+        self._required = {*self._tag_fields, *self._time_fields, *self._value_fields}
 
     def decode(self, message: bytes | None) -> list[Reading]:
         if not message:
@@ -96,12 +96,20 @@ class TagDecoder:
 
     def readings(self, body: object) -> Iterator[Reading]:
         """Those of a message that has been parsed."""
-        return map(self._reading, self._finder.readings(body))
+        order, several = self._conventions.date_order, len(self._value_fields) > 1
+        for fields in self._finder.readings(body):
+            tag = _joined(fields, self._tag_fields, "/", (str, int), "a tag", "invalid_id")
+            time = _joined(
+                fields, self._time_fields, " ", (str, int, float), "a timestamp", "invalid_timestamp"
+            )
+            stamp = parse_time(time, order)
+            for name in self._value_fields:
+                if name in fields:
+                    yield self._reading(
+                        tag_of_value(tag, name) if several else tag, stamp, fields[name], fields
+                    )
 
-    def _reading(self, fields: Fields) -> Reading:
-        tag = _joined(fields, self._tag_fields, "/", (str, int), "a tag", "invalid_id")
-        time = _joined(fields, self._time_fields, " ", (str, int, float), "a timestamp", "invalid_timestamp")
-        stamp = parse_time(time, self._conventions.date_order)
+    def _reading(self, tag: str, stamp: Stamp, written: object, fields: Fields) -> Reading:
         slot = self._translator.slot(tag)
         if slot <= IGNORED:
             return Reading(tag, slot, stamp, nan, good=True)
@@ -110,7 +118,7 @@ class TagDecoder:
         conversions = [self._conversion(slot, name, codes.pop(name)) for name in units]
         if not self._is_good(codes):
             return Reading(tag, slot, stamp, nan, good=False)
-        value = self._value(fields[self._conventions.value_field], slot)
+        value = self._value(written, slot)
         return Reading(tag, slot, stamp, value * conversions[-1] if units else value, good=True)
 
     def _conversion(self, slot: int, name: str, unit: object) -> float:
@@ -189,14 +197,10 @@ def encode_tags(block: Snapshots, conventions: Conventions | None = None) -> Ite
             body: dict[str, object] = {}
             for field, part in (*_parts(names.tag_fields, tag, "/"), *_parts(names.time_fields, time, "T")):
                 _put(body, field, part)
-            _put(body, names.value_field, value)
+            _put(body, names.value_fields[0], value)
             for field, code in quality.items():
                 _put(body, field, code)
             yield msgspec.json.encode(body)
-
-
-def column_names(buses: Sequence[str], rows: Sequence[str], switches: Sequence[str]) -> list[str]:
-    return [*(INJECTION + bus for bus in buses), *rows, *(f"closed/{branch}" for branch in switches)]
 
 
 def _joined(

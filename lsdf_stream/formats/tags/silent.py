@@ -58,4 +58,4 @@ class SilentTags:
         buses = name_some(dict.fromkeys(self._buses[self._bus_of[term]] for term in terms))
         tags = name_some(dict.fromkeys(self._tags[term] for term in terms))
         count = counted(int(self._lost[terms].max()), "snapshot")
-        return f"the injection of {buses} is missing in {count}, for want of any value of {tags}; {_REMEDY}"
+        return f"the injection of {buses} is missing in {count} as {tags} had no value; {_REMEDY}"

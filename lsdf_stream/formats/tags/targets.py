@@ -53,6 +53,15 @@ class TagMap:
     unfilled: tuple[str, ...] = ()
 
 
+def tag_of_value(tag: str, value: str) -> str:
+    """The tag of one of several values in a row or an object. A column name says already what it is.
+
+    >>> tag_of_value("North", "Demand"), tag_of_value("injection/A", "Demand")
+    ('North/Demand', 'injection/A')
+    """
+    return tag if target_of_column(tag) else f"{tag}/{value}"
+
+
 def target_of_column(name: str) -> Target | None:
     """What a name such as `injection/A` or `Flow From / L1` stands for."""
     word, slash, identifier = name.partition("/")

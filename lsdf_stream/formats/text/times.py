@@ -31,6 +31,7 @@ _MICROSECOND = timedelta(microseconds=1)
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _NUMBER = re.compile(r"\d{1,20}([.,]\d{1,20})?(e\+?\d\d?)?", re.ASCII)
 _COMPACT = re.compile(r"(19|20)\d{6}(\d{4}|\d{6}|\d{9})?", re.ASCII)
+_COMPACT_DATE_AND_TIME = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d) (\d\d?:.*|\d{4}|\d{6})", re.ASCII)
 _COMPACT_HOUR = re.compile(r"20\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([01]\d|2[0-4])", re.ASCII)
 # Dates that are written as one number, and have as many digits as seconds or milliseconds since 1970.
 _DIGIT_LAYOUTS = {
@@ -166,6 +167,8 @@ def _parse(text: str, order: DateOrder | None) -> Stamp:
     if named := _ZONE_NAME.fullmatch(text):
         stamp = _parse(named[1], order)
         return stamp if stamp.zoned else Stamp(stamp.micros, True, named[2])
+    if split := _COMPACT_DATE_AND_TIME.fullmatch(text):
+        return _parse("{}-{}-{} {}".format(*split.groups()) if ":" in text else text.replace(" ", "T"), order)
     try:
         if _ISO.match(text):
             try:

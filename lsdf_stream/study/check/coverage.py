@@ -80,11 +80,14 @@ def sufficiency(survey: Survey, *, has_network: bool) -> Iterator[Finding]:
     amount = f"{have:,} snapshots of one topology; the plain method wants about {need:,}"
     if has_network:
         yield Finding("enough data", f"yes, since a network gives factors from the first snapshot ({amount})")
-    elif have >= need:
+        return
+    if have >= need:
         yield Finding("enough data", f"yes: {amount}")
     else:
         verdict = "only just" if have >= 2 * rank else "no"
         yield Finding("enough data", f"{verdict}: {amount}. With a matching --network, fewer will do", True)
+    text = "without a network the default is plain, but --method anchored is the better choice"
+    yield Finding("method", text)
 
 
 def _rank(injections: Floats) -> tuple[int, int]:

@@ -8,7 +8,7 @@ import numpy as np
 from lsdf_stream.errors import InputError
 from lsdf_stream.formats.limits import shorten
 from lsdf_stream.formats.tables.sheets.sheet import Rows, Sheet
-from lsdf_stream.formats.tags.units import mentions_unit
+from lsdf_stream.formats.tags.units import megawatts, mentions_unit
 from lsdf_stream.formats.text.times import is_time, is_time_of_day
 from lsdf_stream.formats.text.words import squeeze, word_set, word_value
 
@@ -20,6 +20,8 @@ _TOTALS = word_set(
     """total, totals, sum, average, avg, mean, min, minimum, max, maximum, count, rows, records, row count,
     total rows, total records, record count, summe, mittelwert, anzahl"""
 )
+_ENDING = re.compile(r"\b(end of|eof|trailer)\b", re.IGNORECASE)
+_ONLY_MW = re.compile(r"(?=.*[^\W\d_]{3})(?!.*[kg]w|.*watt|.*wh).*\bMW\b", re.IGNORECASE)  # "North unit 1 MW"
 _MOST_NAMED = 5
 
 
@@ -29,18 +31,23 @@ class DataRows:
     Args:
         clocks: the columns that hold times.
         skipped: gets the place and the text of the rows that are left out.
-
-    Attributes:
-        units: the cells of the row of units under the header. Known once a batch has been read.
     """
 
     def __init__(self, sheet: Sheet, clocks: Collection[int], skipped: list[str]) -> None:
         self.header, self.place, self.form = sheet.header, sheet.place, sheet.form
-        self.usual_mark = sheet.usual_mark
-        self.units: list[str] | None = None
+        self.usual_mark, self.titles = sheet.usual_mark, sheet.titles
+        self._units: list[str] | None = None
         self._sheet = sheet
         self._clocks = np.array(sorted(clocks), dtype=np.intp)
         self._skipped = skipped
+
+    @property
+    def units(self) -> list[str] | None:
+        """The row of units, under the header or in line with it above. Known once a batch has been read."""
+        above = (
+            cells for cells in self.titles if len(cells) == len(self.header) and any(map(megawatts, cells))
+        )
+        return self._units or next(above, None)
 
     def rows(self, numeric: Collection[int] = ()) -> Iterator[Rows]:
         skipped: list[str] = []
@@ -59,7 +66,7 @@ class DataRows:
                     data[row], first_data = True, min(first_data, row)
                     continue
                 if kind == "units":
-                    self.units = cells
+                    self._units = cells
                     continue
                 if kind == "total" and total is None:
                     total, after_total = (shorten(" ".join(filter(None, cells))), rows.place(row)), row
@@ -81,13 +88,14 @@ class DataRows:
         filled = list(filter(None, cells))
         if all(map(_RULE.fullmatch, filled)):
             return "rule"
-        if squeeze(filled[0]) in _TOTALS:
+        if squeeze(filled[0]) in _TOTALS or (len(filled) <= 3 and any(map(_ENDING.search, filled))):
             return "total"
-        if any(map(_NUMBER.fullmatch, filled)) or any(map(is_time, filled[1:])):
+        if any(map(_NUMBER.fullmatch, filled)) or (len(filled) > 1 and any(map(is_time, filled))):
             return None
-        if any(map(mentions_unit, filled)):
+        if not under_header and filled[0].startswith("#") and word_value(filled[0]) is None:
+            return "annotation"
+        if any(mentions_unit(text) and not _ONLY_MW.match(text) for text in filled):
             # Units that change further down are not followed, so such a row must not be passed over.
-            return "units" if cells == self.units or (under_header and self.units is None) else None
-        is_annotation = filled[0].startswith("#") and word_value(filled[0]) is None
+            return "units" if cells == self._units or (under_header and self._units is None) else None
         is_remark = len(filled) == 1 and _WORD.search(filled[0])
-        return "remark" if under_header or is_annotation or is_remark else None
+        return "remark" if under_header or is_remark else None

@@ -14,6 +14,7 @@ from lsdf_stream.formats.options import DecimalMark
 from lsdf_stream.formats.tables.sheets.cells import Cells
 from lsdf_stream.formats.tables.sheets.sheet import TITLE_ROWS, Header, Rows, trim_header
 from lsdf_stream.formats.text.decoding import Chunk, at_line, read_chunks
+from lsdf_stream.formats.text.times import is_time
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 _CHUNK_BYTES = 4 << 20
@@ -31,7 +32,8 @@ class DelimitedSheet:
         self._path = path
         self._encoding = encoding
         self._ragged = ragged
-        self._header_line, self._separator, self.header = self._find_header(header)
+        self._separator, (*self.titles, self.header) = self._find_header(header)
+        self._header_line = len(self.titles) + 1
         self._first_header = list(self.header)
         if not self.header[0]:
             # InfluxDB begins a new table whenever the columns change. Looking for them costs a pass.
@@ -61,7 +63,7 @@ class DelimitedSheet:
             while (at := data.find(name, looked)) >= 0 and (found := mention.search(data, at)):
                 begin, looked = data.rfind(b"\n", 0, found.start()) + 1, data.index(b"\n", found.start()) + 1
                 cells = _cells(data[begin:looked].decode(), self._separator)
-                if len(known.intersection(cells)) >= 2:
+                if len(known.intersection(cells)) >= 2 and not any(map(is_time, set(cells) - known)):
                     yield Chunk(data[start:begin], line, chunk.done), names
                     line, start, names = line + data.count(b"\n", start, looked), looked, cells
             yield Chunk(data[start:], line, chunk.done), names
@@ -78,18 +80,19 @@ class DelimitedSheet:
             raise InputError(cause, place=at_line(self._path, line))
         return [positions[name] for name in names]
 
-    def _find_header(self, header: Header) -> tuple[int, str, list[str]]:
+    def _find_header(self, header: Header) -> tuple[str, list[list[str]]]:
+        """The separator, and the rows down to the header."""
         lines = (
             line for chunk in read_chunks(self._path, self._encoding) for line in chunk.data.split(b"\n")[:-1]
         )
-        first = ""
-        for number, raw in enumerate(islice(lines, TITLE_ROWS), 1):
-            line = raw.decode()
+        first, above = "", []
+        for raw in islice(lines, TITLE_ROWS):
+            above.append(line := raw.decode())
             first = first or line.strip()
             for separator in _SEPARATORS:
                 cells = _cells(line, separator)
                 if len(cells) > 1 and header.matches(cells):
-                    return number, separator, cells
+                    return separator, [_cells(own, separator) for own in above]
         cause = f"no header names {header.description}; the file begins {shorten(first, 100)}"
         raise InputError(cause if first else "the file is empty", place=str(self._path))
 

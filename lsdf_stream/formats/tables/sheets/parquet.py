@@ -25,6 +25,7 @@ class ParquetSheet:
         self._path = path
         self.place = str(path)
         self.form = "Parquet"
+        self.titles: list[list[str]] = []
         self.usual_mark: DecimalMark | None = "."
         with self._open() as file:
             self.header = [name.strip() for name in file.schema_arrow.names]

@@ -100,11 +100,13 @@ class Sheet(Protocol):
     """
     Attributes:
         place: the file, and where its header stands.
+        titles: the cells of the rows above the header.
         form: the kind of file, in words.
         usual_mark: the decimal mark to assume if no number shows it, or None if neither is safe.
     """
 
     header: list[str]
+    titles: list[list[str]]
     place: str
     form: str
     usual_mark: DecimalMark | None

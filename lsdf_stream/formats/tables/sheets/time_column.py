@@ -1,5 +1,6 @@
 """A column of timestamps: what one value leaves open, the rest of the column may settle."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
@@ -25,6 +26,9 @@ from lsdf_stream.model.arrays import Flags, Indices
 
 HOUR_LEFT_OUT = "the hour that repeats in autumn was left out"
 
+_NAMES_ZONE = re.compile(
+    r"(?i:local|ortszeit)|(UTC|GMT)\s*[-+]\s*0?[1-9]|\b(?!GMT)([A-Z]{1,2}[ESD]T|MES?Z)\b"
+)
 _Cell = tuple[int, int]  # a row and a clock
 _Entry = tuple[_Cell, int, int]  # with its wall-clock time and its series
 
@@ -35,6 +39,7 @@ class TimeColumn:
     Args:
         clocks: where the times are. Of several, each is a series of its own, and may end before the others.
         tag_columns: in a long table, the columns that tell the series apart.
+        across: the times that head the columns of values. With a clock, they are times of its day.
 
     Attributes:
         assumed_utc: whether some time named no zone, and the user did not either.
@@ -47,10 +52,12 @@ class TimeColumn:
         tag_columns: Sequence[int] | None,
         options: TableOptions,
         notes: Notes,
+        across: Sequence[str] = (),
     ) -> None:
         self._sheet = sheet
         self._columns = list(np.array(clocks, dtype=np.intp).T)
         self._clocks = len(clocks)
+        self._across = across
         self._tag_columns = tag_columns
         self._skip = options.skip_repeated_hour
         self._notes = notes
@@ -82,7 +89,12 @@ class TimeColumn:
         return times, present & ~(repeated & self._skip)
 
     def _texts(self, rows: Rows) -> tuple[list[str], Indices]:
-        parts, which = rows.combinations(self._columns)
+        parts, which = (
+            rows.combinations(self._columns) if self._columns else ([()], np.zeros((len(rows), 1), np.intp))
+        )
+        if self._across:
+            parts = [(*day, time) for day in parts for time in self._across]
+            which = which * len(self._across) + np.arange(len(self._across))
         # Workbooks and databases write a date as its midnight.
         return [
             " ".join((*(MIDNIGHT.sub("", day) for day in days), last)).strip() for *days, last in parts
@@ -111,6 +123,10 @@ class TimeColumn:
             repr(self._sheet.header[part[0]] or f"column {part[0] + 1}") for part in self._columns
         )
         where = f"from {names}" if self._clocks == 1 else f"from {self._clocks:,} columns"
+        if self._across:
+            where = f"{where} and the header" if names else "from the header"
+        if not stamp.zoned and self._zone is None and _NAMES_ZONE.search(names):
+            self._notes.warn(f"the times in {names} are taken as UTC; name their zone with --timezone")
         zone = "with their own zone" if stamp.zoned else f"in {self._zone or 'UTC (no zone is named)'}"
         if stamp.zoned and text.replace(".", "").isdigit():
             how = "counted from 1970"
@@ -138,7 +154,7 @@ class TimeColumn:
             times, later, present = self._candidates(rows)
             trend += int(np.sign(np.diff(times, axis=0))[present[1:] & present[:-1]].sum())
             if len(repeated := np.argwhere(times != later)):
-                tags, which = rows.combinations(self._tag_columns or self._columns[:1])
+                tags, which = rows.combinations(self._tag_columns or [0])
                 for row, clock in repeated.tolist():
                     own = series.setdefault(tags[which[row]] if self._tag_columns else clock, len(series))
                     time = int(times[row, clock])
@@ -150,7 +166,7 @@ class TimeColumn:
         for hour in hours.values():
             hour.sort(key=lambda entry: entry[0][1])
             one_series = self._tag_columns is None and self._clocks == 1
-            is_later |= _passes(hour if trend >= 0 else hour[::-1], one_series=one_series)
+            is_later |= _passes(hour if trend >= 0 or self._across else hour[::-1], one_series=one_series)
         return is_later
 
 

@@ -39,7 +39,8 @@ class WorkbookSheet:
         if len(found) > 1:
             cause = f"the sheets {name_some(found)} each hold such a table; choose one with --sheet"
             raise InputError(cause, place=str(path))
-        self._name, (self._header_row, self.header) = found.popitem()
+        self._name, (*self.titles, self.header) = found.popitem()
+        self._header_row = len(self.titles) + 1
         self.place = self._place([self._header_row], 0)
         self.form = f"workbook, sheet {self._name!r}, header in row {self._header_row}"
         self.usual_mark: DecimalMark | None = None
@@ -80,12 +81,14 @@ class WorkbookSheet:
                 raise InputError(cause, place=str(self._path)) from None
 
 
-def _find_header(sheet: Any, header: Header) -> tuple[int, list[str]] | None:
+def _find_header(sheet: Any, header: Header) -> list[list[str]] | None:
+    """The rows down to the header."""
     sheet.reset_dimensions()
-    for number, cells in enumerate(sheet.iter_rows(max_row=TITLE_ROWS), 1):
-        names = trim_header([_text(cell) for cell in cells])
+    rows = []
+    for cells in sheet.iter_rows(max_row=TITLE_ROWS):
+        rows.append(names := trim_header([_text(cell) for cell in cells]))
         if len(names) > 1 and header.matches(names):
-            return number, names
+            return rows
     return None
 
 
