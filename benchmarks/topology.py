@@ -47,10 +47,7 @@ def wrong_events(run, changes):
     told = set()
     for at, details in changes:
         latest = {
-            claim: each.at
-            for each in run.switchings
-            if each.at < at + WITHIN
-            for claim in claims(each._asdict())
+            claim: each.at for each in run.switchings if each.at < at + WITHIN for claim in each.changes
         }
         news = {(claim, latest[claim]) for claim in claims(details) & latest.keys()} - told
         told |= news
@@ -79,7 +76,7 @@ def judge(name, run, meters, network, verbose):
         changes = [(at, details) for kind, at, details in events if kind == "topology_change"]
         if switched := due.get(stop):
             near = (each for each in changes if each[0] > switched.at - WITHIN and is_right(run, *each))
-            named = claims(switched._asdict()) <= set().union(*(claims(details) for _, details in near))
+            named = set(switched.changes) <= set().union(*(claims(details) for _, details in near))
             for mw in (3, 10):
                 tally["above", mw] += switched.mw > mw
                 tally["named", mw] += switched.mw > mw and named

@@ -15,7 +15,7 @@ def demo(
         int | None, typer.Option(min=1, help="End after this many.", show_default="run until Ctrl-C")
     ] = None,
 ) -> None:
-    """Run the service on a simulated 118-bus grid, with a line trip on the way. Needs no broker."""
+    """Run the service on a simulated 118-bus grid, through days of operation. Needs no broker."""
     typer.echo("Setting up the IEEE 118-bus case...")
     from lsdf_stream.cli.demo_run import run_demo
 

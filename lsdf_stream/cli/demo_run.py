@@ -24,27 +24,24 @@ from lsdf_stream.service.sender import send_snapshots
 from lsdf_stream.service.service import Service
 from lsdf_stream.service.web.server import PortBusyError, serve
 from lsdf_stream.service.web.verdict import judge
-from lsdf_stream.study.cases import case_file
+from lsdf_stream.study.cases import load_case
 from lsdf_stream.study.changes import Change
-from lsdf_stream.study.simulation import Scenario, Simulation
+from lsdf_stream.study.demo_grid import FILE_ERROR, GRID, write_demo_network
+from lsdf_stream.study.operation.feed import measured_blocks
+from lsdf_stream.study.operation.recipe import Operation
+from lsdf_stream.study.operation.run import OperatedGrid
+from lsdf_stream.study.simulation import Scenario
 
-GRID = "case118"
-LINE = "line_30"
-METER = "flow_from/line_12"
-STEP = 25
-TRIP_AT = 12 * STEP
-# The story comes round again, so that whoever opens the page late still finds a trip in its chart.
-ROUND, ROUNDS = 32 * STEP, 200
+METER = "flow_from/line_49"
+STEP = 24  # snapshots for each line of the table: two hours
+# The meter fails again and again, so that whoever opens the page late still sees it.
+ROUND, ROUNDS = 36 * STEP, 200
 PATIENCE_SECONDS = 120
 TOPICS = ("snapshots_topic", "factors_topic", "events_topic", "dead_letter_topic")
 
-_STORY = {
-    TRIP_AT: ("open", LINE, f"{LINE} trips, unannounced. The old factors miss until the service notices."),
-    20 * STEP: ("freeze", METER, f"The meter {METER} freezes."),
-    26 * STEP: ("close", LINE, f"{LINE} is closed again, also unannounced."),
-    31 * STEP: ("repair", METER, f"The meter {METER} is repaired."),
-}
-_COLUMNS = "{:>9}  {:>9} {:>9}  {:>9} {:>9}  {:>4}  {}"
+_METER_STORY = {16 * STEP: ("freeze", "freezes"), 22 * STEP: ("repair", "is repaired")}
+_ERRORS = ("mean", "hot_start_mean", "ptdf_mean", "max", "hot_start_max", "ptdf_max")
+_COLUMNS = "{:>9}  {:>7} {:>7} {:>7}  {:>7} {:>7} {:>7}  {:>4}  {}"
 _COLOURS = {"trusted": "green", "caution": "yellow", "untrusted": "red", "warming_up": "blue"}
 
 
@@ -52,18 +49,18 @@ def run_demo(broker: str | None, port: int, rate: float, count: int | None) -> N
     with stop_on_signals() as stop, ExitStack() as stack:
         kafka = KafkaConfig() if broker is None else _throw_away_topics(broker)
         log: Log = MemoryLog() if broker is None else stack.enter_context(_broker(kafka))
-        config = Config(
-            kafka=kafka,
-            grids={GRID: GridConfig(network=case_file(GRID))},
-            state_dir=Path(stack.enter_context(TemporaryDirectory(prefix="lsdf-demo-"))),
-        )
+        folder = Path(stack.enter_context(TemporaryDirectory(prefix="lsdf-demo-")))
+        write_demo_network(network := folder / "network.json")
+        config = Config(kafka=kafka, grids={GRID: GridConfig(network=network)}, state_dir=folder / "state")
         service = Service(config, (lambda: log) if broker is None else None)
         address = _open_page(stack, service.board, port)
         running = stack.enter_context(ThreadPoolExecutor(1)).submit(service.run, stop)
         stack.callback(stop.set)
         _introduce(address, kafka if broker else None)
         table = _Table(service.board)
-        for block in _steps(count):
+        for block, story in _steps(count):
+            for sentence in story:
+                typer.secho(f"{'grid':>9}: {sentence}", fg="magenta")
             send_snapshots(log, kafka, GRID, [block], rate=rate)
             table.sent += len(block)
             _wait(table.caught_up, running, stop)
@@ -73,15 +70,26 @@ def run_demo(broker: str | None, port: int, rate: float, count: int | None) -> N
     running.result()
 
 
-def _steps(count: int | None) -> Iterator[Snapshots]:
+def _steps(count: int | None) -> Iterator[tuple[Snapshots, list[str]]]:
+    """Each step's snapshots, and sentences on what really happens in them."""
     changes = [
-        Change.parse(f"{start + at}:{kind}:{subject}")
+        Change(start + at, kind, (METER,))
         for start in range(0, ROUNDS * ROUND, ROUND)
-        for at, (kind, subject, _) in _STORY.items()
+        for at, (kind, _) in _METER_STORY.items()
     ]
-    for simulated in Simulation(GRID, Scenario(changes=changes)).blocks(count):
+    grid, first = OperatedGrid(load_case(GRID), Operation(), []), 0
+    for simulated in measured_blocks(grid, Scenario(changes=changes), count):
         for start in range(0, len(simulated.measured), STEP):
-            yield simulated.measured[start : start + STEP]
+            block = simulated.measured[start : start + STEP]
+            story = [
+                f"{branch} is {change}, unannounced. That moves {switched.mw:.0f} MW."
+                for switched in grid.switchings(first + len(block), first)
+                for change, branch in switched.changes
+            ]
+            if first < ROUNDS * ROUND and (fault := _METER_STORY.get(first % ROUND)):
+                story.append(f"The meter {METER} {fault[1]}.")
+            yield block, story
+            first += len(block)
 
 
 def _introduce(address: str, kafka: KafkaConfig | None) -> None:
@@ -92,8 +100,14 @@ def _introduce(address: str, kafka: KafkaConfig | None) -> None:
         source = f'kafka("{kafka.bootstrap_servers}", factors_topic="{kafka.factors_topic}")'
     typer.echo("In a program: from lsdf_stream.client import Client")
     typer.echo(f'              factors = Client.{source}.newest("{GRID}")')
-    typer.echo("\nFlow errors in MW against AC power flows, each scored before its snapshot is learned.\n")
-    heads = ("snapshots", "LSDF mean", "PTDF mean", "LSDF max", "PTDF max", "set", "verdict")
+    typer.echo(
+        "\nThe grid runs with daily loads, wind, redispatch and outages. A snapshot is five minutes.\n"
+        f"Its meters are exact, its network file is {FILE_ERROR:.0%} off, and its ratings are made up.\n"
+        "Flow errors are in MW, and each is scored before its snapshot is learned. Beside the learned\n"
+        "factors (LSDF) stand the file's DC PTDF, hot-started from measured flows, and the same cold.\n"
+    )
+    typer.secho(f"{'':11}{'mean error':^23}  {'largest error':^23}".rstrip(), bold=True)
+    heads = ("snapshots", *("LSDF", "hot DC", "cold DC") * 2, "set", "verdict")
     typer.secho(_COLUMNS.format(*heads), bold=True)
 
 
@@ -123,16 +137,14 @@ class _Table:
         verdict = typer.style(state.replace("_", " "), fg=_COLOURS[state])
         version = view.factors.version if view.factors else "-"
         typer.echo(_COLUMNS.format(self.sent, *_errors(view, block.timestamps[0]), version, verdict))
-        if self.sent < ROUNDS * ROUND and (story := _STORY.get(self.sent % ROUND)):
-            typer.secho(f"{'grid':>9}: {story[-1]}", fg="magenta")
 
 
 def _errors(view: GridView, since: np.datetime64) -> list[str]:
     figures = []
-    for name in ("mean", "ptdf_mean", "max", "ptdf_max"):
+    for name in _ERRORS:
         values = np.array([getattr(score, name) for score in view.scores if score.timestamp >= since])
         values = values[np.isfinite(values)]
-        figures.append(f"{values.max() if 'max' in name else values.mean():.4f}" if len(values) else "-")
+        figures.append(f"{values.max() if 'max' in name else values.mean():.3f}" if len(values) else "-")
     return figures
 
 

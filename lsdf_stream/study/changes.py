@@ -15,8 +15,8 @@ from lsdf_stream.study.power_flow import Switching
 
 _BRANCH_KINDS = ("open", "close", "commission", "retire", "tap")
 _BUS_KINDS = ("island", "split", "merge", "plant", "load")
-_METER_KINDS = ("freeze", "zero", "lose", "reverse", "repair")
-_KINDS = (*_BRANCH_KINDS, *_BUS_KINDS, *_METER_KINDS)
+METER_KINDS = ("freeze", "zero", "lose", "reverse", "repair")
+_KINDS = (*_BRANCH_KINDS, *_BUS_KINDS, *METER_KINDS)
 _KINDS_WITH_VALUE = ("tap", "plant", "load")
 
 
@@ -135,7 +135,7 @@ def _with_known_ids(case: AcCase, change: Change) -> Change:
 
 def _apply(case: AcCase, state: State, change: Change) -> State:
     ids = frozenset(change.ids)
-    if change.kind in _METER_KINDS:
+    if change.kind in METER_KINDS:
         faults = {**state.faults, **dict.fromkeys(ids, change.kind)}
         return replace(state, faults={meter: kind for meter, kind in faults.items() if kind != "repair"})
     values = dict.fromkeys(change.ids, change.value or 0.0)

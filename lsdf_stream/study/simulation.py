@@ -26,7 +26,8 @@ from lsdf_stream.study.changes import Change, State, timeline
 from lsdf_stream.study.meters import FaultyMeters, Meters
 from lsdf_stream.study.power_flow import PowerFlow, Solution
 
-_LOAD_SPREAD = 0.05
+LOAD_SPREAD = 0.05
+ENDS = {"both": (FROM, TO), "from": (FROM,), "to": (TO,)}
 _BLOCK_VALUES = 4_000_000
 _MOST_FAILURES_EACH = 10
 _PROBES = 12
@@ -131,7 +132,7 @@ class Simulation:
         if self.scenario.daily and times is not None:
             days = (times - np.datetime64("2000-01-01T04:00")) / np.timedelta64(1, "D")
             depth = 0.45 * (1 + np.cos(2 * np.pi * days[:, None])) + 0.1 * depth
-        return np.hstack([1 - self.scenario.load_range * depth, 1 + _LOAD_SPREAD * (2 * draws[:, 1:] - 1)])
+        return np.hstack([1 - self.scenario.load_range * depth, 1 + LOAD_SPREAD * (2 * draws[:, 1:] - 1)])
 
     def _schedule(self, draws: Floats, state: State, plants: Floats) -> Complexes:
         """Generation minus load (points x buses). Generators that follow make room for any events."""
@@ -181,8 +182,7 @@ class Simulation:
         wired = {bus for b in present for bus in (b.from_bus, b.to_bus)}.union(*network.joined)
         wired.difference_update(network.internal_buses)
         buses = tuple(bus for bus in self.case.buses if bus in wired)
-        ends = {"both": (FROM, TO), "from": (FROM,), "to": (TO,)}[scenario.ends]
-        rows = tuple(end + branch.id for end in ends for branch in present)
+        rows = tuple(end + branch.id for end in ENDS[scenario.ends] for branch in present)
         switches = tuple(branch.id for branch in present if "closed" in scenario.announce)
         return Snapshots(
             times,

@@ -10,11 +10,11 @@ from contextlib import contextmanager
 import httpx
 import pytest
 
-from lsdf_stream.cli.demo_run import LINE, METER, TRIP_AT
+from lsdf_stream.cli.demo_run import METER
 from lsdf_stream.config import KafkaConfig
 from tests.support.web import ROOT
 
-ROW = re.compile(r"^ *(\d+) +([\d.]+) +([\d.]+) +[\d.]+ +[\d.]+ +\d+  (.+)$", re.M)
+ROW = re.compile(r"^ *(\d+) +([\d.]+) +([\d.]+|-) +([\d.]+)(?: +\S+){3} +\d+  (.+)$", re.M)
 
 
 @contextmanager
@@ -50,7 +50,7 @@ def test_the_wheel_runs_the_demo_with_its_page_on_a_busy_port_until_ctrl_c(tmp_p
         demo(folder, "--port", str(taken.getsockname()[1]), PYTHONPATH=str(installed)) as process,
     ):
         output = line = ""
-        while line.split()[:1] != ["625"]:
+        while line.split()[:1] != ["552"]:
             line = process.stdout.readline()
             assert line, output
             output += line
@@ -66,14 +66,15 @@ def test_the_wheel_runs_the_demo_with_its_page_on_a_busy_port_until_ctrl_c(tmp_p
     assert process.returncode == 0, output
     assert "is busy" in output
     assert "\x1b" not in output
-    assert re.search(rf"service: .*{LINE}", output), "the service must name the line that tripped"
+    switchings = re.findall(r"grid: (\S+) is (opened|closed), ", output.partition("\n      456 ")[0])
+    assert len(switchings) == 5
+    for branch, change in switchings:
+        assert re.search(rf"service: .*{change} '?{branch}\b", output), output
     assert re.search(rf"service: .*{METER}.*frozen", output)
-    rows = {
-        int(count): (float(lsdf), float(ptdf), verdict) for count, lsdf, ptdf, verdict in ROW.findall(output)
-    }
-    for count in (TRIP_AT, 625):
-        lsdf, ptdf, verdict = rows[count]
-        assert (lsdf < ptdf / 20, verdict) == (True, "trusted"), output
+    _, learned, hot_start, cold, verdicts = zip(*ROW.findall(output), strict=True)
+    baseline = [float(cold if hot == "-" else hot) for hot, cold in zip(hot_start, cold, strict=True)]
+    assert sum(map(float, learned)) < sum(baseline), output
+    assert "trusted" in verdicts
     assert list(folder.iterdir()) == []
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from lsdf_stream.errors import InputError
 from lsdf_stream.formats.networks.ac_case import AcCase
 from lsdf_stream.model.network import Network
 
@@ -12,6 +13,8 @@ _RESISTANCE_ERROR = 1.5  # times that of the reactances
 
 def with_errors(network: Network, spread: float = 0.1, seed: int = 0) -> Network:
     """Every x is off by a log-normal error of `spread`, and every r by half as much again."""
+    if not 0 <= spread <= 1:
+        raise InputError(f"the network's error is a share from 0 to 1 (0.1 is 10%), not {spread}")
     rng, count = np.random.default_rng(seed), len(network.branches)
     x = network.reactances * rng.lognormal(0, spread, count)
     r = network.resistances * rng.lognormal(0, _RESISTANCE_ERROR * spread, count)

@@ -15,7 +15,9 @@ HOUR = np.timedelta64(3600, "s")
 class Stream(IntEnum):
     """Each part has its own random numbers, so that an option leaves the other parts as they were."""
 
-    LOADS, WIND, WIND_PLANTS, REDISPATCH, STOPS, VOLTAGES, OUTAGES, SPLITS, SHIFTERS, STEPS = range(10)
+    LOADS, WIND, WIND_PLANTS, REDISPATCH, STOPS, VOLTAGES, OUTAGES, SPLITS, SHIFTERS, STEPS, METERS = range(
+        11
+    )
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,11 @@ class Operation:
     def snapshots_in(self, hours: float) -> int:
         """How many snapshots fall into this many hours from the start."""
         return ceil(round(hours * 3600 / self.interval_seconds, 6))
+
+    def count(self, days: float) -> int:
+        if not 0 < days < np.inf:
+            raise InputError(f"a simulation needs a number of days above zero, not {days}")
+        return max(self.snapshots_in(24 * days), 1)
 
     def hours(self, snapshots: Indices) -> Floats:
         return snapshots * self.interval_seconds / 3600

@@ -11,7 +11,7 @@ from functools import cached_property
 from itertools import count as count_from
 from itertools import pairwise
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,8 +26,6 @@ from lsdf_stream.study.operation.outages import Outage, OutagePlan, switching_at
 from lsdf_stream.study.operation.recipe import Operation
 from lsdf_stream.study.power_flow import PowerFlow, Solution, Switching
 from lsdf_stream.study.simulation import all_rows
-
-Extra = Literal["closed", "angles", "voltages", "reactive"]
 
 _BLOCK = 288
 _EASED_LOAD = (0.97, 0.94, 0.9, 0.85, 0.8, 0.7)  # tried in turn where a power flow has no solution
@@ -46,6 +44,13 @@ class Switched(NamedTuple):
     mw: float
     split: tuple[str, ...] = ()
     merged: tuple[str, ...] = ()
+
+    @property
+    def changes(self) -> list[tuple[str, str]]:
+        """Pairs such as `("opened", "line_3")`."""
+        return [
+            (kind, name) for kind in ("opened", "closed", "split", "merged") for name in getattr(self, kind)
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +110,7 @@ class OperatedGrid:
         """The columns of the case's buses that a feed carries."""
         return by_bus.take(positions(self.buses, self.case.buses), axis=-1)
 
-    def with_extras(self, block: Snapshots, extras: Collection[Extra], first: int = 0) -> Snapshots:
+    def with_extras(self, block: Snapshots, extras: Collection[str], first: int = 0) -> Snapshots:
         """The block that starts at snapshot `first`, with status flags or controls.
 
         `closed` adds the flags. `angles` adds each phase shifter's degrees under its branch's id,
@@ -135,7 +140,12 @@ class OperatedGrid:
             block = replace(block, controls=tuple(controls), control_values=values)
         return block
 
-    def switched(self, at: int) -> Switched:
+    def switchings(self, last: int, first: int = 0) -> list[Switched]:
+        """Those from snapshot `first` until before `last`."""
+        edges = {at for outage in self.outages for at in (outage.start, outage.end) if first <= at < last}
+        return [self._switched(at) for at in sorted(edges)]
+
+    def _switched(self, at: int) -> Switched:
         """What changed between the snapshot before this one and this one."""
         old, new = self.switching(at - 1), self.switching(at)
         schedule = self.schedule(np.array([at]))
@@ -183,12 +193,9 @@ class OperationRun:
 def operate(case: str | Path | AcCase, days: float, operation: Operation | None = None) -> OperationRun:
     """So many days in one piece."""
     grid = OperatedGrid(load_case(case), operation or Operation(), [])
-    if not 0 < days < np.inf:
-        raise InputError(f"a simulation needs a number of days above zero, not {days}")
-    count = max(grid.operation.snapshots_in(24 * days), 1)
+    count = grid.operation.count(days)
     blocks, eased = zip(*true_blocks(grid, count), strict=True)
-    edges = sorted({at for outage in grid.outages for at in (outage.start, outage.end) if at < count})
-    return OperationRun(grid, Snapshots.join(blocks), [grid.switched(at) for at in edges], sum(eased))
+    return OperationRun(grid, Snapshots.join(blocks), grid.switchings(count), sum(eased))
 
 
 def true_blocks(grid: OperatedGrid, count: int | None = None) -> Iterator[tuple[Snapshots, int]]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lsdf_stream.errors import InputError
 from lsdf_stream.model.arrays import Floats
 from lsdf_stream.model.rows import other_ends
 from lsdf_stream.model.snapshots import Snapshots
@@ -21,6 +22,8 @@ class Scada:
     """
 
     def __init__(self, sample: Snapshots, seed: int = 0, open_noise_mw: float = 0.0) -> None:
+        if not 0 <= open_noise_mw < np.inf:
+            raise InputError(f"the noise on open branches is a number of MW from 0 on, not {open_noise_mw}")
         self.range: Floats = np.abs(meter_values(sample)).max(axis=0)
         self._rng, self._open_noise_mw = np.random.default_rng(seed), open_noise_mw
         self._gain = 1 + _GAIN_ERROR * self._rng.standard_normal(len(self.range))
