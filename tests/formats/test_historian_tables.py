@@ -134,6 +134,7 @@ REFUSED = {
     f"time,{A},{L} | {T0},1,2 | time,{A},injection/B | {T1},3,4": "line 3: another table .*'injection/B'",
     f"time,{A},time,{L} | {T0},1,{T0},2 | {T1},3,,4": "line 3: the value of 'flow_from/L' has no timestamp",
     f"time,{A},,{L} | {T0},1,09:00,2": "column 3 has no name and holds times",
+    f"time,{A},,{L} | {T0},1,46094.375,2": "line 2: column 3 has no name and holds times",
     f"time,{A},{A} Status | {T0},1,192": "line 2: the quality code '192'.*--good-quality",
     f"date,from,to,{A} | 2026-03-13,09:00,09:15,1": "'date,from', 'date,to'; name the right column",
     f"time,{A} | 2603130900,1 | 2603130905,2": "read as dates, and also as counts since 1970",
@@ -145,6 +146,11 @@ REFUSED = {
 def test_what_may_be_data_is_never_passed_over(tmp_path, text, refusal):
     with pytest.raises(InputError, match=refusal):
         read(table(tmp_path, text))
+
+
+@pytest.mark.parametrize("written", ["2026031309", "2026031309.0", "2.026031309e+09", "202603130900.0"])
+def test_a_date_in_digits_stays_one_as_a_float(tmp_path, written):
+    assert read(table(tmp_path, f"time,{A} | {written},1")) == snapshots((1, None))
 
 
 def test_seconds_since_1970_stay_that_even_where_one_looks_like_an_hour(tmp_path):

@@ -36,6 +36,7 @@ class JsonFile:
 
     def __init__(self, source: TableSource, start: list[bytes]) -> None:
         self._source = source
+        self._zone = find_zone(source.options.timezone)
         self._document: list[object] | None = None
         self._sample: list[object] = []
         # A message on each line ends with its closing bracket. A document is read whole.
@@ -135,10 +136,10 @@ class JsonFile:
         yield batch
 
     def _timed(self, readings: Iterable[Reading]) -> list[tuple[int, Reading]]:
-        zone, timed = find_zone(self._source.options.timezone), []
+        timed = []
         for reading in readings:
             try:
-                timed.append((only_instant(reading.stamp, zone), reading))
+                timed.append((only_instant(reading.stamp, self._zone), reading))
             except RepeatedHourError:
                 if not self._skips_hour():
                     raise

@@ -23,6 +23,8 @@ from lsdf_stream.formats.text.times import DAY, Micros, may_repeat
 from lsdf_stream.model.arrays import Flags, Floats
 from lsdf_stream.model.snapshots import Snapshots
 
+_TIME_OR_SERIAL_DATE = r"\d:\d\d|^[45]\d{4}[.,]\d{3,}$"
+
 
 class _Batch(NamedTuple):
     """`times` and `kept` are rows x clocks. `values` is rows x value columns, and NaN where `bad`."""
@@ -146,7 +148,7 @@ class WideTable:
 
     def _watch_unnamed(self, rows: Rows) -> None:
         cells = rows.cells[:, self._layout.unnamed]
-        if len(timed := np.argwhere(cells.matches(r"\d:\d\d"))):
+        if len(timed := np.argwhere(cells.matches(_TIME_OR_SERIAL_DATE))):
             row, column = int(timed[0][0]), int(self._layout.unnamed[timed[0][1]])
             cause = f"column {column + 1} has no name and holds times, and it is not clear whose they are"
             raise InputError(

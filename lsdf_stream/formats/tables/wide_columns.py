@@ -6,12 +6,13 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
+from functools import cached_property
 
 import numpy as np
 
 from lsdf_stream.errors import InputError, name_some
 from lsdf_stream.formats.options import Proposal
-from lsdf_stream.formats.tables.sheets.head import TIME_NAMES, Clock, Head, find_clock, time_names
+from lsdf_stream.formats.tables.sheets.head import TIME_NAMES, Clock, Head, find_clock, names_time, time_names
 from lsdf_stream.formats.tables.sheets.opening import find_column
 from lsdf_stream.formats.tables.sheets.sheet import Sheet
 from lsdf_stream.formats.tables.source import TableSource
@@ -63,9 +64,8 @@ class WideColumns:
         times = self._named_after_tags([*TIME_NAMES, "zeit", options.time_field])
         self.values = self._find_values()
         self._free -= {value.position for value in self.values}
-        self._free -= {column for column in self._free if translator.maps(self._header[column])} - {
-            column for column, name in enumerate(self._header) if name == options.time_field
-        }
+        ignored = {column for column in self._free if translator.maps(self._header[column])}
+        self._free -= {column for column in ignored if not names_time([self._header[column]], options)}
         self._head = Head(sheet, [value.position for value in self.values])
         for value in self.values:
             value.quality = qualities[value.position]
@@ -88,21 +88,31 @@ class WideColumns:
             for pattern in (rf"(?P<tag>.*[\W_])(?P<word>{either})\W*", rf"(?P<word>{either})(?P<tag>[\W_].*)")
         ]
         translator = self._source.translator
-        owners: dict[str, int] = {}
+        candidates = [
+            (column, match)
+            for column in sorted(self._free)
+            for pattern in patterns
+            if (match := pattern.fullmatch(self._header[column])) and not translator.maps(match.string)
+        ]
+        found: defaultdict[int, dict[str, int]] = defaultdict(dict)
+        for column, match in candidates:
+            if (owner := self._tags.get(_key(match["tag"]), column)) != column:
+                if found[owner].setdefault(squeeze(match["word"]), column) != column:
+                    raise InputError(f"the column {match.string!r} stands twice")
+                self._free.discard(column)
+        return found
+
+    @cached_property
+    def _tags(self) -> dict[str, int]:
+        """The column of each known tag, by every name after which another column may be called."""
+        translator = self._source.translator
+        columns: dict[str, int] = {}
         for column, name in enumerate(self._header):
             tag = tag_of(name, translator)[0]
             if translator.maps(tag) or translator.measures(tag):
-                owners.setdefault(_key(_VALUE_SUFFIX.sub("", tag)), column)
-                owners[_key(tag)] = owners[_key(name)] = column
-        found: defaultdict[int, dict[str, int]] = defaultdict(dict)
-        for column in sorted(self._free):
-            name = self._header[column]
-            for match in filter(None, (pattern.fullmatch(name) for pattern in patterns)):
-                if not translator.maps(name) and (owner := owners.get(_key(match["tag"]), column)) != column:
-                    if found[owner].setdefault(squeeze(match["word"]), column) != column:
-                        raise InputError(f"the column {name!r} stands twice")
-                    self._free.discard(column)
-        return found
+                columns.setdefault(_key(_VALUE_SUFFIX.sub("", tag)), column)
+                columns[_key(tag)] = columns[_key(name)] = column
+        return columns
 
     def _find_values(self) -> list[ValueColumn]:
         translator = self._source.translator
@@ -150,16 +160,17 @@ class WideColumns:
         places = {bisect(timed, value) for value in values}
         if 1 < len(values) == len(places) <= len(timed):
             return timed  # each value has its own, whatever their names
+        holds_times = set(timed)
         names = {_bare(name) for name in time_names(options)}
         named = [column for column in sorted(self._free) if _bare(self._header[column]) in names]
-        first = next((column for column in named if column in timed), next(iter(timed), None))
+        first = next((column for column in named if column in holds_times), next(iter(timed), None))
         if first is None:
             return []
         alike = [
             column
             for column in sorted(self._free)
             if (
-                column in timed
+                column in holds_times
                 if head.is_unnamed(column)
                 else _bare(self._header[column]) == _bare(self._header[first])
             )
@@ -182,7 +193,7 @@ class WideColumns:
         values, counts = {value.position: value for value in self.values}, Counter(words.values())
         for column, word in words.items():
             if counts[word] > 1 or len(tags) == 1:
-                owner = _neighbour(column, tags, left=tags[0] < min(words))
+                owner = _neighbour(column, tags, left=tags[0] < next(iter(words)))
                 owners = [values[owner]] if owner in values else []
             elif word in map(squeeze, options.quality_fields):
                 owners = self.values

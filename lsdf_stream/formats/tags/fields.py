@@ -17,10 +17,14 @@ _CACHED_KEYS = 10_000
 
 
 class _Plan(NamedTuple):
-    """For objects with one list of keys: the name by which each used key is known, and the other keys."""
+    """For objects with one list of keys: the name by which each used key is known, and the other keys.
+
+    Such an object `is_whole` if it is a reading without any field from outside.
+    """
 
     names: dict[str, str]
     others: tuple[str, ...]
+    is_whole: bool
 
 
 class FieldFinder:
@@ -52,7 +56,14 @@ class FieldFinder:
             raise InputError(f"a reading is a JSON object, not {shorten(node)}", reason="invalid_field")
         body = self._opened(node) if self._parents else node
         plan = self._plan(body)
-        fields = (outer or {}) | {name: body[key] for key, name in plan.names.items()}
+        fields = {name: body[key] for key, name in plan.names.items()}
+        if outer:
+            fields = outer | fields
+        if plan.is_whole and not isinstance(fields[self._values[0]], dict | list):  # by far the usual case
+            if plan.others:
+                self._left_out.add(plan.others)
+            yield fields
+            return
         absent = [name for name in self._required if name not in fields]
         values = [fields[name] for name in self._values if name in fields]
         if values and not absent and not self._is_series(values[0]):
@@ -105,5 +116,6 @@ class FieldFinder:
             for word in self._implied:
                 if word in spelled:
                     names.setdefault(spelled[word], spelled[word])
-            plan = self._plans[keys] = _Plan(names, tuple(key for key in keys if key not in names))
+            is_whole = {*self._required, self._values[0]} <= set(names.values())
+            plan = self._plans[keys] = _Plan(names, tuple(key for key in keys if key not in names), is_whole)
         return plan

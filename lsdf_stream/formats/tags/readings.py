@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import zip_longest
 from math import isfinite, nan
 from typing import NamedTuple
@@ -24,6 +23,8 @@ from lsdf_stream.formats.tags.windows import Windows
 from lsdf_stream.formats.text.times import Stamp, parse_time
 from lsdf_stream.formats.text.words import missing_numbers, read_value, squeeze
 from lsdf_stream.model.snapshots import Snapshots, format_time
+
+_CACHED_VERDICTS, _LONGEST_CACHED = 1000, 200
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,6 +86,7 @@ class TagDecoder:
         self._tag_fields, self._time_fields = conventions.tag_fields, conventions.time_fields
         self._quality_fields = conventions.quality_fields
         self._needs_quality = conventions.needs_quality
+        self._verdicts: dict[str, tuple[bool, tuple[str, object] | None]] = {}
         self._value_fields = conventions.value_fields
         self._required = {*self._tag_fields, *self._time_fields, *self._value_fields}
 
@@ -113,13 +115,21 @@ class TagDecoder:
         slot = self._translator.slot(tag)
         if slot <= IGNORED:
             return Reading(tag, slot, stamp, nan, good=True)
-        codes = {name: value for name, value in fields.items() if name not in self._required}
-        units = [name for name in codes if name not in self._quality_fields and _is_unit(name)]
-        conversions = [self._conversion(slot, name, codes.pop(name)) for name in units]
-        if not self._is_good(codes):
-            return Reading(tag, slot, stamp, nan, good=False)
+        extras = {name: value for name, value in fields.items() if name not in self._required}
+        # A feed has few different codes and units. By `repr`, since Python takes True for 1.
+        if (verdict := self._verdicts.get(key := repr(extras))) is None:
+            units = {name: extras.pop(name) for name in list(extras) if self._is_unit(name)}
+            verdict = self._is_good(extras), units.popitem() if units else None
+            if len(self._verdicts) < _CACHED_VERDICTS and len(key) < _LONGEST_CACHED:
+                self._verdicts[key] = verdict
+        good, unit = verdict
+        if not good:
+            return Reading(tag, slot, stamp, nan, good)
         value = self._value(written, slot)
-        return Reading(tag, slot, stamp, value * conversions[-1] if units else value, good=True)
+        return Reading(tag, slot, stamp, value * self._conversion(slot, *unit) if unit else value, good)
+
+    def _is_unit(self, name: str) -> bool:
+        return name not in self._quality_fields and squeeze(name) in UNIT_NAMES
 
     def _conversion(self, slot: int, name: str, unit: object) -> float:
         conversion = self._translator.conversion(slot, "" if unit is None else str(unit))
@@ -207,6 +217,8 @@ def _joined(
     fields: Fields, names: list[str], mark: str, kinds: tuple[type, ...], what: str, reason: str
 ) -> str:
     """The text of one field, or of several. Empty parts are dropped."""
+    if len(names) == 1 and type(only := fields[names[0]]) is str:
+        return only
     parts = [fields[name] for name in names]
     for part in parts:
         if type(part) not in kinds:
@@ -216,11 +228,6 @@ def _joined(
 
 def _parts(names: list[str], text: str, mark: str) -> Iterator[tuple[str, str]]:
     return zip_longest(names, text.split(mark, len(names) - 1), fillvalue="")
-
-
-@lru_cache(maxsize=64)
-def _is_unit(name: str) -> bool:
-    return squeeze(name) in UNIT_NAMES
 
 
 def _put(body: dict[str, object], path: str, value: object) -> None:

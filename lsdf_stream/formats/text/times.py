@@ -100,6 +100,7 @@ def order_of_digits(texts: Collection[str]) -> DateOrder | None:
 
     Raises if every one of them is also a date in a layout that we do not read.
     """
+    texts = list(map(_without_zero_fraction, texts))
     if not all(text.isdigit() for text in texts):
         return None
     if 2 * sum(1 for text in texts if _COMPACT_HOUR.fullmatch(text)) > len(texts):
@@ -164,6 +165,7 @@ def only_instant(stamp: Stamp, zone: ZoneInfo | None) -> int:
 
 @lru_cache(maxsize=1024)
 def _parse(text: str, order: DateOrder | None) -> Stamp:
+    text = _without_zero_fraction(text)
     if named := _ZONE_NAME.fullmatch(text):
         stamp = _parse(named[1], order)
         return stamp if stamp.zoned else Stamp(stamp.micros, True, named[2])
@@ -189,6 +191,14 @@ def _parse(text: str, order: DateOrder | None) -> Stamp:
     if not EARLIEST <= micros <= LATEST:
         raise _refusal(text, "is out of range")
     return Stamp(micros, time.tzinfo is not None)
+
+
+def _without_zero_fraction(text: str) -> str:
+    """A date such as 2026031300 gains a `.0` or an exponent when it passes through a column of floats."""
+    if text.isdigit() or not _NUMBER.fullmatch(text):
+        return text
+    number = Decimal(text.replace(",", "."))
+    return str(int(number)) if number == int(number) else text
 
 
 def _is_compact_hour(text: str, order: DateOrder | None) -> bool:

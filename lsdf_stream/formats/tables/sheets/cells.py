@@ -4,7 +4,7 @@ An array for each column costs more than the parsing when a table has thousands 
 cross to and from pyarrow as raw buffers, since its own conversions import pandas.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -79,6 +79,11 @@ class Cells:
         encoded = pc.dictionary_encode(self._to_arrow())
         texts = [text.strip() for text in encoded.dictionary.to_pylist()]
         return texts, self._from_arrow(encoded.indices, np.int32).astype(np.intp)
+
+    def texts(self) -> Iterator[str]:
+        """Of one row or one column, for when only a few are needed."""
+        spans = zip(self.starts.tolist(), self.ends.tolist(), strict=True)
+        return (self.data[start:end].decode().strip() for start, end in spans)
 
     def matches(self, pattern: str) -> Flags:
         found = pc.match_substring_regex(self._to_arrow(), pattern)

@@ -1,7 +1,7 @@
 """A table's first rows, which show what a column holds where its name does not."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +19,7 @@ Clock = tuple[int, ...]  # the column of a timestamp, or those of a date and a t
 
 TIME_NAMES = ("timestamp", "datetime", "time", "date")
 MIDNIGHT = re.compile(r"(^|[T ])0?0:00(:00([.,]0+)?)?$")
-_ROWS = 100
+_ROWS = 50
 _WRITTEN_TIME = r"\d:\d\d|^\d{1,4}[-./]\w+[-./]\d|^\d{8}T\d\d"
 _COUNT = r"^\d{10,19}(\.\d+)?$"
 _UNNAMED = re.compile(r"(Unnamed: \d+)?")  # as pandas saves a blank header
@@ -31,39 +31,36 @@ class Head:
     def __init__(self, sheet: Sheet, numeric: Collection[int] = ()) -> None:
         self._sheet = sheet
         self._numeric = set(numeric)
+        self._others = np.array(sorted(set(range(len(sheet.header))) - self._numeric), dtype=np.intp)
 
     def is_unnamed(self, column: int) -> bool:
         return bool(_UNNAMED.fullmatch(self._sheet.header[column]))
 
-    def texts(self, column: int) -> list[str]:
-        texts, which = self._cells[:, column].distinct()
-        return [texts[position] for position in which.tolist()]
+    def texts(self, column: int) -> Iterator[str]:
+        return self._cells[:, column].texts()
 
     def records(self) -> list[dict[str, str]]:
-        columns = {name: self.texts(column) for column, name in enumerate(self._sheet.header) if name}
+        columns = {name: list(self.texts(column)) for column, name in enumerate(self._sheet.header) if name}
         return [dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)]
 
     def mostly(self, pattern: str) -> Flags:
         """For each column, whether at least half of its cells with any text match."""
-        matching = self._cells.matches(pattern).sum(axis=0)
-        mostly: Flags = 2 * matching >= np.maximum(self._cells.filled().sum(axis=0), 1)
-        mostly[list(self._numeric)] = False
+        cells, mostly = self._cells[:, self._others], np.zeros(len(self._sheet.header), dtype=bool)
+        mostly[self._others] = 2 * cells.matches(pattern).sum(axis=0) >= np.maximum(
+            cells.filled().sum(axis=0), 1
+        )
         return mostly
 
     @cached_property
-    def timestamps(self) -> list[int]:
+    def timestamps(self) -> Collection[int]:
         """The columns of dates, with or without a time. A bare number counts only under a blank header."""
-        counts = [
-            column for column in np.flatnonzero(self.mostly(_COUNT)).tolist() if self.is_unnamed(column)
-        ]
-        return [
-            column for column in sorted({*self._written, *counts}) if any(map(is_time, self.texts(column)))
-        ]
+        counts = filter(self.is_unnamed, np.flatnonzero(self.mostly(_COUNT)).tolist())
+        return dict.fromkeys(k for k in sorted({*self._written, *counts}) if any(map(is_time, self.texts(k))))
 
     @cached_property
-    def times_of_day(self) -> list[int]:
-        others = sorted(set(self._written) - set(self.timestamps))
-        return [column for column in others if any(map(is_time_of_day, self.texts(column)))]
+    def times_of_day(self) -> Collection[int]:
+        others = (column for column in self._written if column not in self.timestamps)
+        return dict.fromkeys(column for column in others if any(map(is_time_of_day, self.texts(column))))
 
     def completes(self, date: int, time_of_day: int) -> bool:
         """Whether the first column holds only dates, to which the second adds the time."""
@@ -104,7 +101,7 @@ def find_clock(sheet: Sheet, head: Head, options: TableOptions, notes: Notes) ->
     dates = head.timestamps if named is None or named in head.times_of_day else [named]
     clocks: list[Clock] = []
     for date in dates:
-        times = [named] if named in head.times_of_day else head.times_of_day
+        times = [named] if named is not None and named in head.times_of_day else head.times_of_day
         clocks += [(date, time) for time in times if head.completes(date, time)] or [(date,)]
     if len(clocks) == 1:
         return clocks[0]

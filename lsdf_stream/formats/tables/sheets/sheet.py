@@ -50,8 +50,7 @@ class Rows:
 
     def row(self, row: int) -> list[str]:
         """The text of each cell of one row."""
-        spans = zip(self.cells.starts[row].tolist(), self.cells.ends[row].tolist(), strict=True)
-        texts = [self.cells.data[start:end].decode().strip() for start, end in spans]
+        texts = list(self.cells[row].texts())
         if self.stored is not None:
             for column in np.flatnonzero(~np.isnan(self.stored[row])).tolist():
                 texts[column] = texts[column] or str(self.stored[row, column])
