@@ -108,7 +108,7 @@ class LearnedNetwork:
         """Refuse a `change` of nodal injections whose DC `flows` in `dc` are no more than a guess."""
         self.require_undisputed(dc, change, flows, question)
         moved = float(np.abs(change).sum() / 2)
-        if self._clearly_determined(flows, moved):
+        if self._clearly_determined(flows[:, None] / (moved or 1.0))[0]:
             return
         if self.uncertainty is None:
             unknown = np.flatnonzero(np.isinf(self._spread) & (np.abs(flows) > NEGLIGIBLE * moved))
@@ -124,17 +124,20 @@ class LearnedNetwork:
         if self._disputes:
             self._disputes.check(dc, change, flows, question)
 
-    def _clearly_determined(self, flows: Floats, moved: float) -> bool:
+    def clearly_supported(self, shares: Floats) -> Flags:
+        """Which transfers of 1 MW, by their flows (branches x cases), `require_support` would surely pass."""
+        return self._clearly_determined(shares) & (not self._disputes)
+
+    def _clearly_determined(self, shares: Floats) -> Flags:
         """A test that spares most of a screen's outages the solve for each draw."""
-        size = np.abs(flows) / (moved or 1.0)
-        spread = self._spread[size > NEGLIGIBLE].max(initial=0.0)
-        share = self.uncertainty.share if self.uncertainty else 0.0
+        size = np.abs(shares)
         if self.uncertainty is None:
-            return bool(np.isfinite(spread))
+            return np.asarray((size[np.isinf(self._spread)] <= NEGLIGIBLE).all(axis=0))
+        spread = ((size > NEGLIGIBLE) * self._spread[:, None]).max(axis=0)
         # Series compensation lets a branch carry more than is moved, and magnifies errors.
-        return bool(
-            Z_99 * np.hypot(_MOST_GAIN * spread, 1.01 * share) * max(size.max(), 1) ** 2 < WIDEST_BOUND
-        )
+        gain = np.maximum(size.max(axis=0), 1) ** 2
+        error = gain * np.hypot(_MOST_GAIN * spread, 1.01 * self.uncertainty.share)
+        return np.asarray(Z_99 * error < WIDEST_BOUND)
 
     @cached_property
     def _spread(self) -> Floats:

@@ -15,7 +15,7 @@ from lsdf_stream.model.learned_network import BranchFlows, LearnedNetwork
 from lsdf_stream.model.outages import network_basis
 from lsdf_stream.model.prediction import State
 from lsdf_stream.model.rows import branch_of
-from lsdf_stream.model.switching import Switched, Trips
+from lsdf_stream.model.switching import LossDrawing, Switched, Trips
 
 _BLOCK_VALUES = 1 << 17  # branches x outages that stay in cache together
 _MOST_IN_BLOCK = 64
@@ -65,9 +65,10 @@ def sweep(model: LearnedNetwork, before: BranchFlows, outages: Iterable[Outage] 
     """Go through these outages, or through every single one."""
     singles, others = _sorted_out(model, outages)
     size = int(np.clip(_BLOCK_VALUES // len(model.position), 1, _MOST_IN_BLOCK))
+    drawing = LossDrawing(model, model.dc, before.injections)
     for start in range(0, len(singles), size):
         names, branches = zip(*singles[start : start + size], strict=True)
-        trips = Trips(model, np.array(branches), names)
+        trips = Trips(model, np.array(branches), names, drawing)
         yield Block(trips if trips.names else None, _bases(trips, before), trips.splitting)
     for outage in others:
         try:
@@ -138,7 +139,11 @@ def _sorted_out(
         raise InputError("give a list of outages, even for one")
     network = model.network
     singles, others = [], []
-    for outage in _single_outages(model) if outages is None else map(contingency_of, outages):
+    for given in _single_outages(model) if outages is None else outages:
+        if isinstance(given, str) and given in model.position and given not in network.open_branches:
+            singles.append((given, model.position[given]))
+            continue
+        outage = contingency_of(given)
         # A list outlives the topology for which it was made, so what has happened already is passed over.
         opening = [name for name in outage.open if not _parts(model, name) <= network.open_branches]
         closing = [name for name in outage.close if _is_open_or_unknown(model, name)]
@@ -162,7 +167,7 @@ def _is_open_or_unknown(model: LearnedNetwork, name: str) -> bool:
     return not _parts(model, name) <= known - model.network.open_branches
 
 
-def _single_outages(model: LearnedNetwork) -> Iterator[Contingency]:
+def _single_outages(model: LearnedNetwork) -> Iterable[str]:
     """Each branch in service. A three-winding transformer trips whole, and a line that dangles is out."""
     network, dc = model.network, model.dc
     internal = set(network.internal_buses)
@@ -171,4 +176,4 @@ def _single_outages(model: LearnedNetwork) -> Iterator[Contingency]:
     dead_end = (real_buses == 0) & (degree == 1)
     live = dc.closed & ~dead_end[dc.from_node] & ~dead_end[dc.to_node]
     names = (branch.transformer or branch.id for branch in compress(network.branches, live))
-    return map(Contingency, dict.fromkeys(names))
+    return dict.fromkeys(names)

@@ -17,8 +17,6 @@ from lsdf_stream.model.contingency import Contingency
 from lsdf_stream.model.dc import DcModel
 from lsdf_stream.model.learned_network import BranchFlows, LearnedNetwork, half_ends
 
-# Each round shrinks the error by about the marginal loss, which is seldom above a tenth.
-_LOSS_ROUNDS = 2
 _IDLE_MW = 0.5  # a bus that injects less may be cut off without harm
 # A transfer between a branch's ends that finds less than this share of another path has none.
 _ONLY_PATH = 1e-8
@@ -28,8 +26,10 @@ _ROUNDING_MW = 1e-6
 class Trips:
     """The outages of single closed branches, each on its own. Those that split the grid are set apart."""
 
-    def __init__(self, model: LearnedNetwork, branches: Indices, names: Sequence[str]) -> None:
-        self._model = model
+    def __init__(
+        self, model: LearnedNetwork, branches: Indices, names: Sequence[str], drawing: "LossDrawing"
+    ) -> None:
+        self._model, self._drawing = model, drawing
         response = model.dc.flows(model.dc.incidence[branches].toarray().T)
         around = 1 - response[branches, np.arange(len(branches))]
         meshed = np.abs(around) > _ONLY_PATH
@@ -48,11 +48,12 @@ class Trips:
             intact += self.lodf * intact[self.opened]
             return intact
 
-        supply = _loss_supply(self._model, dc, flows.injections)
         lossless = self.lodf * flows.middle[self._branches]
-        return _with_losses(flows, lossless, self.opened, spread, _Drawing(dc, supply))
+        return _with_losses(flows, lossless, self.opened, spread, self._drawing)
 
     def require_support(self, case: int, _: BranchFlows) -> None:
+        if self._clearly_supported[case]:
+            return
         dc, branch = self._model.dc, int(self._branches[case])
         change = np.zeros(dc.node_count)
         change[dc.from_node[branch]] += 1
@@ -60,6 +61,12 @@ class Trips:
         lodf = self.lodf[:, case].copy()
         after = _Without(dc, branch, lodf)
         self._model.require_support(after, change, lodf * after.closed, _question(self.names[case]))
+
+    @cached_property
+    def _clearly_supported(self) -> Flags:
+        taken_over = self.lodf.copy()
+        taken_over[self.opened] = 0
+        return self._model.clearly_supported(taken_over)
 
 
 class _Without(DcModel):
@@ -99,7 +106,7 @@ class Switched:
         self._plants, supply = np.zeros(len(injections)), None
         if outage and (outage.plants or outage.pickup):
             self._plants, supply = self._lose_plants(outage, injections)
-        self._drawing = _Drawing(self.dc, _loss_supply(model, self.dc, injections, supply))
+        self._drawing = LossDrawing(model, self.dc, injections, supply)
 
     def change(self, flows: BranchFlows, more: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """`more` is a further change of injections, by the network's buses."""
@@ -166,11 +173,13 @@ class Switched:
         return found
 
 
-class _Drawing:
+class LossDrawing:
     """Turns more losses by branch into a balanced change of nodal injections."""
 
-    def __init__(self, dc: DcModel, supply: Floats) -> None:
-        nodes = np.arange(dc.node_count)
+    def __init__(
+        self, model: LearnedNetwork, dc: DcModel, injections: Floats, keys: Floats | None = None
+    ) -> None:
+        nodes, supply = np.arange(dc.node_count), _loss_supply(model, dc, injections, keys)
         self._ends = half_ends(dc)
         self._islands = sparse.csr_array((np.ones(len(nodes)), (dc.island, nodes)))
         self._supply = sparse.csr_array((supply, (nodes, dc.island)))
@@ -185,9 +194,12 @@ def _with_losses(
     lossless: Floats,
     opened: tuple[Indices, Indices],
     spread: Callable[[Floats], Floats],
-    drawing: _Drawing,
+    drawing: LossDrawing,
 ) -> tuple[Floats, Floats]:
-    """Iterate: more flow causes more loss, which is drawn at the branch's ends and moves flows again."""
+    """More flow causes more loss, which is drawn at the branch's ends and moves flows again.
+
+    A second round would change that by the marginal loss, which is far less than the model's own error.
+    """
 
     def more_loss(change: Floats) -> Floats:
         loss = change + 2 * flows.middle[:, None]
@@ -197,17 +209,15 @@ def _with_losses(
         return loss
 
     change = lossless
-    for _ in range(_LOSS_ROUNDS if flows.resistance.any() else 0):
+    if flows.resistance.any():
         change = spread(drawing(more_loss(change)))
         change += lossless
     return change, more_loss(change)
 
 
-def _loss_supply(
-    model: LearnedNetwork, dc: DcModel, injections: Floats, keys: Floats | None = None
-) -> Floats:
+def _loss_supply(model: LearnedNetwork, dc: DcModel, injections: Floats, keys: Floats | None) -> Floats:
     """Each node's share of its island's losses: by the keys, else the slack buses, else by generation."""
-    node = dc.nodes(model.network.buses) if dc is not model.dc else model.placement.tocsc().indices
+    node = dc.nodes(model.network.buses)
     supply = np.zeros(dc.node_count)
     slack = np.array([bus in model.network.slack_buses for bus in model.network.buses], dtype=float)
     for weights in (slack if keys is None else keys, injections.clip(min=0), np.ones(len(node))):

@@ -113,7 +113,9 @@ def test_the_screen_marks_the_outages_that_the_full_test_of_uncertainty_refuses(
     factors = replace(factors, _uncertainty=uncertain(factors.network, spread))
     marks = {each.outage: each.basis for each in factors.screen().outages}
     assert set(marks.values()) == {"network", "unsupported"}
-    monkeypatch.setattr(LearnedNetwork, "_clearly_determined", lambda *_: False)
+    monkeypatch.setattr(
+        LearnedNetwork, "_clearly_determined", lambda _, shares: np.zeros(shares.shape[1], dtype=bool)
+    )
     assert {each.outage: each.basis for each in factors.screen().outages} == marks
     for outage in list(marks)[::6]:
         assert factors.post_outage_flows(branch=outage, extrapolate=True).basis == marks[outage]

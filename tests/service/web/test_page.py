@@ -183,7 +183,6 @@ def test_a_click_on_a_branch_shows_its_ends_flows_factors_and_parameters(page):
         expect(card).to_contain_text(f"From end{mw:.2f}{mw:.2f}")
         expect(card.locator(".chips li").last).to_contain_text("D-0.")
         expect(card).to_contain_text("Reactance x0.120 ± 0.0020.150")
-        page.get_by_text("Learned parameters").click()
         expect(page.locator("#parameter-table tbody th").first).to_have_text("CD")
         expect(page.locator("#parameter-table")).to_contain_text("not nameplate values")
 
@@ -209,14 +208,13 @@ def test_a_large_grid_can_be_searched_and_page_and_report_fit_a_phone(page, tmp_
     with served(board_of(grid)) as http:
         page.goto(http.address)
         expect(page.locator("#lines path")).to_have_count(len(factors.network.branches))
-        expect(page.locator("#overlay text")).to_have_count(0)
+        assert page.locator("#overlay text").count() <= 2
         branch = factors.network.branches[700]
         page.get_by_label("Id of a branch").fill(branch.id)
         page.keyboard.press("Enter")
         expect(page.locator("#branch strong")).to_have_text(branch.id)
-        for _ in range(3):
-            page.get_by_label("Zoom in").click()
-        assert page.locator("#overlay text").count() > 0
+        expect(page.locator("#diagram")).to_have_class(re.compile("zoomed"))
+        assert {branch.from_bus, branch.to_bus} & set(page.locator("#overlay text").all_text_contents())
         assert page.evaluate(widest) == 0
     grid = station()
     write_report(tmp_path / "report.html", "station", grid.scores, grid.events, grid.status, grid.factors)

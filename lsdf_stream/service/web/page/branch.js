@@ -1,7 +1,7 @@
 // The card of one branch, and the table of learned parameters.
 
 import { gridPath, json, settled } from "./api.js";
-import { byId, count, figure, html, percent, show, table } from "./dom.js";
+import { count, figure, html, percent, show, table } from "./dom.js";
 
 const MOST_LISTED = 200;
 const EFFECTIVE = "Effective values per unit on 100 MVA, not nameplate values. ± is one standard error.";
@@ -64,7 +64,6 @@ export async function describeBranch(grid, id, outage, overloaded) {
 
 /** The branches whose learned reactance is furthest from the file's come first. `grid` gives the grid shown. */
 export async function showParameters(grid) {
-  if (!byId("parameters").open) return;
   const asked = grid();
   const { branches, failure } = await settled(json(gridPath(grid(), "parameters"), { seconds: 30 }));
   if (asked !== grid()) return;

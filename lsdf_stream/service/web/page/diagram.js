@@ -90,10 +90,17 @@ function arrows({ place, shows }) {
     .slice(0, MOST_ARROWS);
 }
 
-function labels(visible, area) {
-  if (visible.length > Math.min(MOST_LABELS, area / 1500)) return [];
-  const taken = [];
-  return visible.flatMap(({ bus, at }) => {
+/** The buses of the chosen branch and of those in colour. They are named first, and even in a crowd. */
+function notableBuses() {
+  const coloured = [...look.branches].filter(([, { direction }]) => direction).map(([id]) => id);
+  const named = [look.chosen, ...(view.zoom > 1 ? coloured : [])].map((id) => branches.get(id));
+  return new Set(named.flatMap((branch) => (branch ? [branch.from_bus, branch.to_bus] : [])));
+}
+
+function labels(visible, dense) {
+  const [taken, notable] = [[], notableBuses()];
+  const wanted = [...visible.filter(({ bus }) => notable.has(bus)), ...(dense ? [] : visible)];
+  return wanted.slice(0, 2 * MOST_LABELS).flatMap(({ bus, at }) => {
     const text = bus.length > 14 ? `${bus.slice(0, 13)}…` : bus;
     const box = { left: at.x, right: at.x + 6 * text.length + 4, y: at.y };
     if (taken.some((other) => Math.abs(other.y - box.y) < 11 && other.left < box.right && box.left < other.right)) return [];
@@ -119,9 +126,11 @@ function redraw() {
     .map((bus) => ({ ...bus, at: shown.place(bus) }))
     .filter(({ at, internal }) => !internal && shown.shows(at));
   frame.classList.toggle("zoomed", view.zoom > 1);
+  const dense = visible.length > Math.min(MOST_LABELS, shown.area / 1500);
+  frame.classList.toggle("dense", dense);
   frame.classList.toggle("crowded", visible.length > shown.area / 400);
   byId("halo").setAttribute("d", branches.get(look.chosen)?.node.getAttribute("d") ?? "");
-  show("overlay", ...arrows(shown), ...labels(visible, shown.area), ...marks(shown));
+  show("overlay", ...arrows(shown), ...labels(visible, dense), ...marks(shown));
 }
 
 function zoomToFit() {

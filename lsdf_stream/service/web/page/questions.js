@@ -198,4 +198,3 @@ byId("clear").addEventListener("click", () => {
   byId("what-if").reset();
   readWhatIf();
 });
-byId("parameters").addEventListener("toggle", () => showParameters(() => status.grid));
