@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
-from statistics import median
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -61,15 +60,6 @@ def seconds(work: Work) -> float:
     started = time.perf_counter()
     work()
     return time.perf_counter() - started
-
-
-def typical_seconds(*works: Work, budget: float = 2.0) -> list[float]:
-    """The median duration of each. They take turns, so that a busy moment slows them alike."""
-    rounds: list[list[float]] = []
-    deadline = time.perf_counter() + budget
-    while len(rounds) < 3 or time.perf_counter() < deadline:
-        rounds.append([seconds(work) for work in works])
-    return [median(durations) for durations in zip(*rounds, strict=True)]
 
 
 def bare_sums(buses: int, rows: int) -> Work:

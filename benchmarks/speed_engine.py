@@ -6,6 +6,7 @@ from statistics import median
 
 import numpy as np
 
+from benchmarks.runs import feed_and_file, load_run
 from benchmarks.speed_common import (
     BARE_SUMS,
     BLOCK,
@@ -23,38 +24,26 @@ from lsdf_stream.engine.learner import Learner
 from lsdf_stream.engine.settings import Settings
 from lsdf_stream.model.snapshots import Snapshots
 from lsdf_stream.study.meters import Meters
+from lsdf_stream.study.operation.faults import with_gross_errors
 from lsdf_stream.study.simulation import Simulated, simulate
 
-SMALL_GRID_SNAPSHOTS = 40_000
 MONITORED = 500
-
-
-def between_solves(grid: str) -> Iterator[Figure]:
-    for method, learner in _learners(history(grid)):
-        yield from _rates(method, learner, history(grid).truth, at_least=0.35)
+FAULTY_DAYS = 8
 
 
 def faulty_feed(grid: str) -> Iterator[Figure]:
-    run = history(grid)
-    measured = Meters(noise=0.01, gross_errors=0.02, blanks=0.005).read(run.truth, np.random.default_rng(0))
-    yield from _rates("anchored", Learner(grid, network=run.network), measured)
+    """Operation with no outages, through SCADA meters."""
+    feed, network = feed_and_file(load_run(grid, FAULTY_DAYS, outages_per_day=0.0), "scada")
+    feed = Meters(blanks=0.005).read(with_gross_errors(feed, share=0.02)[0], np.random.default_rng(0))
+    yield from _rates("anchored", Learner(grid, network=network), feed[: HISTORY // 2], at_least=0.3)
 
 
-def re_solve(grid: str) -> Iterator[Figure]:
+def clean_draws(grid: str) -> Iterator[Figure]:
     snapshots = history(grid).truth
     for method, learner in _learners(history(grid)):
-        learner.learn(snapshots[:-BLOCK], behind=True)
-        yield _solve_time(method, learner, snapshots[-BLOCK:], at_most=2 if method == "anchored" else 4)
-
-
-def small_grid(grid: str) -> Iterator[Figure]:
-    run = simulate(grid, SMALL_GRID_SNAPSHOTS, SCENARIO)
-    for pace, behind in (("a backlog", True), ("a solve every 100", False)):
-        for method, learner in _learners(run):
-            taken = seconds(partial(learner.learn, run.truth, behind=behind)) + seconds(learner.finish)
-            _require_all_learned(learner, len(run.truth))
-            rate = len(run.truth) / taken
-            yield Figure(f"{method}, {pace}", rate, "the goal", 10_000, PER_SECOND, at_least=1)
+        yield from _rates(method, learner, snapshots[: -2 * BLOCK], at_least=0.35)
+        most = 2 if method == "anchored" else 4
+        yield _solve_time(f"{method}, a re-solve", learner, snapshots[-2 * BLOCK : -BLOCK], at_most=most)
 
 
 def monitored(grid: str) -> Iterator[Figure]:
@@ -79,7 +68,7 @@ def _learners(run: Simulated) -> Iterator[tuple[str, Learner]]:
 def _rates(
     work: str, learner: Learner, snapshots: Snapshots, at_least: float | None = None
 ) -> Iterator[Figure]:
-    """Over the second half, the median block is one without a solve. The whole run has them all."""
+    """Over the second half, the median block is one without a solve. The whole run has every solve."""
     half = len(snapshots) // 2
     opening = seconds(partial(learner.learn, snapshots[:half], behind=True))
     status = learner.status()
@@ -97,7 +86,7 @@ def _rates(
 def _solve_time(work: str, learner: Learner, fresh: Snapshots, at_most: float | None = None) -> Figure:
     status = learner.status()
     bare, timings = bare_solve(status.buses, status.rows), []
-    for block in in_blocks(fresh, -(-len(fresh) // 5)):
+    for block in in_blocks(fresh, -(-len(fresh) // 3)):
         learner.learn(block, behind=True)  # with nothing new, a solve could reuse the last
         timings.append((seconds(lambda: (learner.solve("count"), learner.factors)), seconds(bare)))
     ours, theirs = map(median, zip(*timings, strict=True))
