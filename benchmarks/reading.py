@@ -110,9 +110,7 @@ def main() -> None:
                 seconds(partial(split_by_pyarrow, path, *columns, kind)) / ours
                 for kind in (pa.string(), pa.float64())
             )
-            print(
-                f"{layout}, {tags} tags: pyarrow takes {text:.2f} of our time as text, {numbers:.2f} as numbers"
-            )
+            print(f"{layout}, {tags} tags: pyarrow takes {text:.2f} of our time, {numbers:.2f} if typed")
 
 
 if __name__ == "__main__":

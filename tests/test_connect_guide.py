@@ -63,6 +63,14 @@ def test_the_forms_of_the_reference_give_one_snapshot(tmp_path):
     assert read(save(tmp_path, examples(page, "csv")[1])) == [(whole[0], {"injection/A": 100})]
 
 
+def test_the_references_breakers_combine_as_it_says(tmp_path):
+    tag_map = save(tmp_path, examples("input-formats.md", "csv")[2], "tags.csv")
+    states = {"1,1,0,1": 1, "0,0,1,1": 1, "1,0,0,1": 0, "1,1,1,0": 0}
+    rows = "".join(f"2026-03-1{day},{row}\n" for day, row in enumerate(states))
+    found = read(save(tmp_path, "time,CB1,DS1,CB2,FAR\n" + rows), tag_map=tag_map)
+    assert [values["closed/L1"] for _, values in found] == list(states.values())
+
+
 def test_the_reference_lists_every_reason():
     table = (DOCS / "input-formats.md").read_text(encoding="utf-8").partition("| Reason |")[2]
     assert set(re.findall(r"`(\w+)`(?=,| \|)", table)) == set(REASONS)
