@@ -14,6 +14,9 @@ def paper(
     system: Annotated[
         list[str] | None, typer.Option(help="Only this system, such as case300. Repeatable.", metavar="CASE")
     ] = None,
+    readings: Annotated[
+        bool, typer.Option("--readings", help="Also try other readings of the paper's set-up.")
+    ] = False,
 ) -> None:
     """Reproduce the paper's table and plots in one HTML report."""
     from lsdf_stream.cli.progress import progress_bar
@@ -38,12 +41,20 @@ def paper(
     for each, file in files.items():
         if file:
             with progress_bar(each.name) as progress:
-                findings.append(study(each, file, quick=quick, progress=progress))
+                findings.append(study(each, file, quick=quick, readings=readings, progress=progress))
             # The largest systems take minutes each, so the report never waits for them.
             pending = [other.name for other in files if other.file and other.buses > each.buses]
             unfinished = [f"Not finished: {', '.join(pending)}."] * bool(pending)
             write_paper_report(out, findings, [*warnings, *unfinished])
-    for table in (tables.table_one(findings), tables.other_models(findings), tables.transfers(findings)):
-        if table.rows:
+    for make in (
+        tables.table_one,
+        tables.readings,
+        tables.other_models,
+        tables.worst_cases,
+        tables.transfers,
+    ):
+        if (table := make(findings)).rows:
             typer.echo(f"{markdown(*table)}\n")
+    if readings:
+        typer.echo("The table of readings gives multiples of the published figures for case III.")
     typer.echo(f"Errors are in MW. The method and the plots are in {out}.")

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandapower.networks
@@ -11,8 +12,11 @@ from lsdf_stream.model.linear import Linear
 from lsdf_stream.study.cases import load_case
 from lsdf_stream.study.paper.baselines import min_max, taylor
 from lsdf_stream.study.paper.convergence import measure_convergence
+from lsdf_stream.study.paper.readings import READINGS, try_readings
 from lsdf_stream.study.paper.systems import SYSTEMS
-from lsdf_stream.study.paper.table import Errors, detailed_draws, run_cases
+from lsdf_stream.study.paper.table import Errors, detailed_draws, least_squares, run_cases
+from lsdf_stream.study.paper.worst_case import GAP, Loads, iterate, worst_errors
+from lsdf_stream.study.power_flow import PowerFlow
 from lsdf_stream.study.simulation import Scenario, all_rows, simulate
 from tests.support import grids
 
@@ -87,7 +91,57 @@ def test_the_taylor_model_is_the_tangent_of_pandapowers_flows():
 
 
 def test_the_fit_converges_to_that_of_the_whole_population():
-    convergence = measure_convergence(load_case("case5"), 8)
-    assert convergence.population == convergence.draws[-1] == 512
-    assert convergence.measures[-1] == pytest.approx(convergence.limit)
-    assert convergence.measures[0, 1] > 1.1 * convergence.limit[1]
+    case = load_case("case5")
+    scales = np.array([(0, b, c, d, 0) for b, c, d in product(np.linspace(0.5, 1, 12), repeat=3)])
+    injections, flows = PowerFlow(case).solve(case.generation - scales * case.load)
+    factors = np.linalg.lstsq(injections, flows, 1e-9)[0]
+    missed = np.abs(injections @ factors - flows)
+    expected = np.linalg.norm(factors) / 2, missed.mean(), missed.max()
+
+    convergence = measure_convergence(case, 12)
+    assert convergence.limit == pytest.approx(expected, rel=1e-4)
+    assert convergence.draws[-1] < convergence.population == len(flows)
+    first, last = np.abs(convergence.measures[[0, -1], :2] / expected[:2] - 1)
+    assert (last < 0.02).all()
+    assert (last < first).all()
+
+
+def test_the_worst_case_iteration_nears_the_optimum_over_a_fine_grid_of_loads():
+    system = BY_BUSES[5]
+    case = load_case(system.file)
+    loads = Loads(system, case)
+    every = loads.solve(np.array(list(product(np.linspace(0, 1, 9), *[(0, 0.5, 1)] * 3, *[(0, 1)] * 3))))
+    iterated = iterate(loads, system.buses)
+    lsdf = least_squares(detailed_draws(system, case, unseen=False))
+    worst, best, usual = (
+        np.abs(model(every.injections) - every.flows).max(axis=0)
+        for model in (iterated.model, min_max(every), lsdf)
+    )
+    assert iterated.converged
+    assert worst.sum() < (1 + 2 * GAP) * best.sum() < usual.sum()
+    assert worst_errors(loads, lsdf) == pytest.approx(usual, rel=0.05)
+
+
+def test_each_reading_draws_what_it_says():
+    case = load_case(BY_BUSES[30].file)
+    loads, plant = (case.load != 0) & (case.generation == 0), case.buses.index("13")
+    for reading in READINGS:
+        schedules = reading.schedules(case, 0.6, 2000, np.random.default_rng(0))
+        active, reactive = (
+            -part(schedules[:, loads]) / part(case.load[loads]) for part in (np.real, np.imag)
+        )
+        assert (active.min(), active.max()) == pytest.approx((0.38, 1.05), abs=0.01)
+        assert (np.corrcoef(active.T)[0, 1] > 0.9) == (reading.level == "common")
+        assert np.allclose(reactive, active) == (reading.reactive == "power factor")
+        assert np.allclose(reactive, 1) == (reading.reactive == "fixed")
+        assert (np.ptp(schedules[:, plant].real) == 0) == (reading.generators == "fixed")
+
+
+def test_the_reading_of_table_one_gives_its_figures_and_one_without_a_solution_none():
+    system = BY_BUSES[30]
+    case = load_case(system.file)
+    *_, widest = run_cases(system, case)
+    figures = next(try_readings(system, case)).figures
+    expected = widest.lsdf.overall[0], widest.ptdf.overall[0]
+    assert (figures.lsdf_mean, figures.ptdf_mean) == pytest.approx(expected, rel=0.05)
+    assert next(try_readings(BY_BUSES[300], load_case(BY_BUSES[300].file))).figures is None

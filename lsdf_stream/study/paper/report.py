@@ -27,7 +27,9 @@ def write_paper_report(path: Path, findings: Sequence[Findings], warnings: Seque
         ),
         *(element("p", warning, css="warning") for warning in warnings),
         *_table_one(findings),
+        *_readings(findings),
         *_other_models(findings),
+        *_worst_cases(findings),
         *_transfers(findings),
     ]
     for each in findings:
@@ -73,6 +75,30 @@ def _other_models(findings: Sequence[Findings]) -> Iterator[Html]:
             "p",
             "Case II. Min-max is equation 4, on the same draws as LSDF. The Taylor AC-PTDF is the tangent of "
             "the AC flows in the middle of the load range.",
+        )
+        yield page.table(*table)
+
+
+def _readings(findings: Sequence[Findings]) -> Iterator[Html]:
+    if (table := tables.readings(findings)).rows:
+        yield element("h2", "Other readings of the set-up")
+        yield element(
+            "p",
+            "Case III, with each figure as a multiple of the published one. Generators are fixed, follow the "
+            "level, or follow the total load. The distance is the typical factor between a row's four "
+            "figures and the published ones, so the reading with the least comes closest.",
+        )
+        yield page.table(*table)
+
+
+def _worst_cases(findings: Sequence[Findings]) -> Iterator[Html]:
+    if (table := tables.worst_cases(findings)).rows:
+        yield element("h2", "The worst-case iteration")
+        yield element(
+            "p",
+            "Case II. Equations 1 to 3 fit each row to the worst loads found so far, and then search for "
+            "worse ones. Usual loads are unseen draws. Worst-case loads are searched afresh for each model "
+            "and row. The search is local, so the true worst case may be worse still.",
         )
         yield page.table(*table)
 

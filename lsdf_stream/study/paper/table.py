@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsdf_stream.formats.networks.ac_case import AcCase
+from lsdf_stream.formats.networks.ac_case import AcCase, Complexes
 from lsdf_stream.model.arrays import Floats
 from lsdf_stream.model.dc import DcModel
 from lsdf_stream.model.linear import Linear
@@ -18,7 +18,8 @@ from lsdf_stream.model.plain import solve_plain
 from lsdf_stream.model.snapshots import Snapshots
 from lsdf_stream.model.sums import Sums
 from lsdf_stream.study.paper.systems import CASES, System
-from lsdf_stream.study.simulation import Scenario, Simulated, Simulation
+from lsdf_stream.study.power_flow import PowerFlow
+from lsdf_stream.study.simulation import Scenario, Simulated, Simulation, all_rows
 
 DRAWS_PER_BUS = 10
 UNSEEN_DRAWS = 1000
@@ -78,6 +79,14 @@ def detailed_draws(system: System, case: AcCase, *, unseen: bool) -> Snapshots:
     """The very draws of case II, in one piece."""
     bands = (_band(system, case, band, unseen=unseen) for band in range(DETAILED_CASE + 1))
     return Snapshots.join([block.truth for band in bands for block in band])
+
+
+def solved(case: AcCase, flow: PowerFlow, schedules: Complexes) -> Snapshots | None:
+    """None if any of the power flows fails."""
+    solution, times = flow.solve(schedules), np.zeros(len(schedules), dtype="datetime64[us]")
+    if solution.failed.any():
+        return None
+    return Snapshots(times, case.buses, solution.injections, all_rows(case.network), solution.flows)
 
 
 def least_squares(seen: Snapshots) -> Linear:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from lsdf_stream.study.page import Cell
 from lsdf_stream.study.paper.experiments import Findings
+from lsdf_stream.study.paper.readings import distance
 from lsdf_stream.study.paper.systems import CASES
 
 
@@ -49,6 +50,28 @@ def other_models(findings: Sequence[Findings]) -> Table:
             for name, errors in compared.items()
         ],
     )
+
+
+def worst_cases(findings: Sequence[Findings]) -> Table:
+    costs = ("Power flows", "Linear programs", "CPU seconds")
+    errors = ("Usual mean", "Usual max", "Worst-case mean", "Worst-case max")
+    rows = [(each.system.name, *row) for each in findings for row in each.worst_cases]
+    return Table(("System", "Model", *costs, *errors), rows)
+
+
+def readings(findings: Sequence[Findings]) -> Table:
+    """Case III's figures as multiples of the published ones."""
+    rows: list[Sequence[Cell]] = []
+    for each in findings:
+        published = each.system.published[-1]
+        for reading, figures in each.readings:
+            cells: Sequence[Cell] = ("no solution", "", "", "", "")
+            if figures:
+                multiples = (ours / theirs for ours, theirs in zip(figures, published, strict=True))
+                cells = (*multiples, distance(figures, published))
+            rows.append((each.system.name, *reading, *cells))
+    choices = ("Generators", "Reactive loads", "Level")
+    return Table(("System", *choices, "LSDF mean", "PTDF mean", "LSDF max", "PTDF max", "Distance"), rows)
 
 
 def transfers(findings: Sequence[Findings]) -> Table:
