@@ -24,19 +24,19 @@ class Budget:
     def __init__(self, config: Config) -> None:
         self._config = config
         self._shares: dict[str, _Share] = {}
-        self._last: dict[str, tuple[Ids, Ids]] = {}
+        self._last: dict[str, tuple[Ids, Ids, Ids]] = {}
 
-    def admit(self, grid: str, buses: Ids, rows: Ids) -> None:
-        """Make room for a snapshot with these ids, or raise InputError."""
+    def admit(self, grid: str, buses: Ids = (), rows: Ids = (), controls: Ids = ()) -> None:
+        """Make room for a snapshot with these ids, or raise InputError. A control costs as much as a bus."""
         last = self._last.get(grid)
-        if last and last[0] is buses and last[1] is rows:
+        if last and last[0] is buses and last[1] is rows and last[2] is controls:
             return
         limits = self._config.limits
         if grid not in self._shares and len(self._shares) >= limits.max_grids:
             cause = f"grid {grid!r} would be one more than limits.max_grids, {limits.max_grids}"
             raise InputError(cause, reason="too_many_grids")
         old = self._shares.get(grid, _Share())
-        new = self._grown(grid, old, buses, rows)
+        new = self._grown(grid, old, (*buses, *(f"control/{name}" for name in controls)), rows)
         free = limits.max_memory_bytes - sum(share.nbytes for share in self._shares.values()) + old.nbytes
         if new.nbytes > max(free, old.nbytes):
             raise InputError(
@@ -44,7 +44,7 @@ class Budget:
                 f"{len(new.rows):,} rows, and limits.max_memory_bytes leaves {max(free, 0) >> 20:,} MiB",
                 reason="memory_limit",
             )
-        self._shares[grid], self._last[grid] = new, (buses, rows)
+        self._shares[grid], self._last[grid] = new, (buses, rows, controls)
 
     def hold(self, grid: str, buses: Ids, rows: Ids, nbytes: int) -> None:
         """Count what a grid has already, such as a checkpoint's ids or its remembered topologies."""

@@ -7,7 +7,7 @@ from lsdf_stream.errors import InputError, name_some
 from lsdf_stream.feed.log import Record
 from lsdf_stream.feed.wire import Manifest
 from lsdf_stream.formats.limits import check_grid_name, check_size
-from lsdf_stream.formats.messages.snapshot import Message, SnapshotDecoder, to_blocks
+from lsdf_stream.formats.messages.snapshot import Layout, Message, SnapshotDecoder, to_blocks
 from lsdf_stream.service.commands import COMMAND, HISTORY, Command, decode_command, kind_of
 from lsdf_stream.service.grid import LiveGrid, event_now
 from lsdf_stream.service.progress import is_before
@@ -42,6 +42,8 @@ class Dispatcher:
                     self._refuse(record, error)
             if some:
                 self._learn()
+        for warning in self._decoder.warnings():
+            _log.warning("%s", warning)
         shard.unsaved = True
 
     def close_windows(self, quiet: Iterable[int]) -> None:
@@ -61,14 +63,14 @@ class Dispatcher:
         else:
             message = self._decoder.decode(self._unframer.value(record), self._unframer.key(record))
             if self._is_wanted(message.grid, record):
-                self._open(message.grid, message.layout.buses, message.layout.rows)
+                self._open(message.grid, message.layout)
                 self._waiting.setdefault(message.grid, []).append(message)
                 self._more_is_coming |= kind == HISTORY
 
     def _add_reading(self, record: Record, name: str) -> None:
         if not self._is_wanted(name, record):
             return
-        grid = self._shard.grids.get(name) or self._open(name, (), ())
+        grid = self._shard.grids.get(name) or self._open(name, None)
         if grid and grid.assembler:
             grid.changed = True
             grid.assembler.add(self._unframer.value(record), record.partition, record.sent_ms)
@@ -79,12 +81,12 @@ class Dispatcher:
             return not is_before(record, grid.start)
         return name not in shard.failed and not is_before(record, shard.progress.start)
 
-    def _open(self, name: str, buses: tuple[str, ...], rows: tuple[str, ...]) -> LiveGrid | None:
+    def _open(self, name: str, layout: Layout | None) -> LiveGrid | None:
         """The grid that is to take a snapshot of these ids. Its first snapshot defines it."""
         shard = self._shard
         if name not in shard.grids:
             shard.check_home(name, self._feed)
-        shard.budget.admit(name, buses, rows)
+        shard.budget.admit(name, *((layout.buses, layout.rows, layout.controls) if layout else ()))
         return shard.grids.get(name) or self._begin(name)
 
     def _begin(self, name: str) -> LiveGrid | None:
@@ -106,9 +108,11 @@ class Dispatcher:
         grid.assembler.expect(self._shard.progress.positions)
         while blocks := grid.assembler.take():
             for block in blocks:
-                self._shard.budget.admit(grid.name, block.buses, block.rows)
+                self._shard.budget.admit(grid.name, block.buses, block.rows, block.controls)
             grid.learn(blocks, behind=self._more_is_coming)
             self._shard.unsaved = True
+        for warning in grid.assembler.warnings():
+            _log.warning("%s", warning, extra={"grid": grid.name})
         if unknown := grid.assembler.unknown_tags():
             _log.warning("Unknown tags are ignored: %s", name_some(unknown), extra={"grid": grid.name})
 

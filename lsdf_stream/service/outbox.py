@@ -8,7 +8,16 @@ import msgspec
 from lsdf_stream.config import KafkaConfig
 from lsdf_stream.engine.outcome import Event
 from lsdf_stream.errors import InputError
-from lsdf_stream.feed.log import BrokerError, Log, Message, Numbering, Record, RefusedError, ensure_topic
+from lsdf_stream.feed.log import (
+    BrokerError,
+    Log,
+    Message,
+    Numbering,
+    Record,
+    Refusal,
+    RefusedError,
+    ensure_topic,
+)
 from lsdf_stream.feed.wire import PART_BYTES
 from lsdf_stream.service.board import Board
 
@@ -31,7 +40,7 @@ class Outbox:
         self._numbering = Numbering(kafka.input_topics)
         self._waiting: dict[str, list[Message]] = {kafka.events_topic: [], kafka.dead_letter_topic: []}
         self._reasons: Counter[str] = Counter()
-        self._doubt_topics = False
+        self._failed_topics: set[str] = set()
 
     def __len__(self) -> int:
         return sum(map(len, self._waiting.values()))
@@ -83,49 +92,51 @@ class Outbox:
         """Raises only for what may yet succeed. What is refused is mended, or counted and dropped."""
         for topic, messages in self._waiting.items():
             while messages:
-                self._send(log, topic, messages)
-        self._doubt_topics = False
+                failures = self._send(log, topic, len(messages))
+                if any(isinstance(failure, RefusedError) for failure in failures):
+                    # A refusal also fails the messages beside it, so only that of a lone one is believed.
+                    failures = self._send(log, topic, 1)
+                if failures:
+                    if not isinstance(failures[0], RefusedError):
+                        raise failures[0]
+                    self._mend_or_drop(topic, failures[0])
         if (letters := self._reasons.total()) > len(self._reasons):
             _log.warning("%d messages went to %s", letters, self._kafka.dead_letter_topic)
         self._reasons.clear()
 
-    def _send(self, log: Log, topic: str, messages: list[Message]) -> None:
-        """Leaves in `messages` what is to be sent again."""
-        doubted, self._doubt_topics = self._doubt_topics, True
+    def _send(self, log: Log, topic: str, count: int) -> list[BrokerError]:
+        """Send the first `count` messages. Those that fail stay first, and their errors are returned."""
+        some = self._waiting[topic][:count]
+        results: list[int | BrokerError]
         try:
-            if doubted:
+            if topic in self._failed_topics:
                 ensure_topic(log, topic)
-            results = log.offer(messages)
-        except RefusedError as error:
-            results = [error] * len(messages)
-        failed = [(one, r) for one, r in zip(messages, results, strict=True) if isinstance(r, BrokerError)]
+            results = log.offer(some)
+        except BrokerError as error:
+            results = [error] * count
+        failed = [(one, r) for one, r in zip(some, results, strict=True) if isinstance(r, BrokerError)]
+        self._waiting[topic][:count] = [message for message, _ in failed]
+        (self._failed_topics.add if failed else self._failed_topics.discard)(topic)
         if topic == self._kafka.dead_letter_topic:
-            self._board.count("dead_letters", len(messages) - len(failed))
-        messages[:] = [message for message, _ in failed]
-        if any(isinstance(error, RefusedError) for _, error in failed):
-            messages[:] = self._mend_or_drop(topic, failed)
-        elif failed:
-            raise failed[0][1]
-        self._doubt_topics = False
+            self._board.count("dead_letters", count - len(failed))
+        return [error for _, error in failed]
 
-    def _mend_or_drop(self, topic: str, failed: list[tuple[Message, BrokerError]]) -> list[Message]:
-        """One refusal fails the messages behind it too, so what it shows is applied to them at once."""
-        refused = [(message, error) for message, error in failed if isinstance(error, RefusedError)]
-        reasons = {error.reason: error for _, error in refused}
-        too_large = min((_size(one) for one, error in refused if error.reason == "too_large"), default=None)
-        kept, cause = [], reasons.get("denied")
-        for message, error in () if cause else failed:
-            mended = self._shorter(message) if too_large and _size(message) >= too_large else message
-            if "invalid" in reasons and mended.key is None:  # A compacted topic demands a key.
-                mended = mended._replace(key=_place_of(mended))
-            if mended != message or not isinstance(error, RefusedError):
-                kept.append(mended)
-            else:
-                cause = error
-        if cause:
-            self._board.count("dropped_records", len(failed) - len(kept))
-            self._board.notice(f"Records for {topic} are being dropped: {cause}.", once=True)
-        return kept
+    def _mend_or_drop(self, topic: str, refusal: RefusedError) -> None:
+        """Deal with the first message, and at once with all that would meet the same refusal."""
+        messages = self._waiting[topic]
+        kept = [one for message in messages if (one := self._mended(message, messages[0], refusal.reason))]
+        if dropped := len(messages) - len(kept):
+            self._board.count("dropped_records", dropped)
+            self._board.notice(f"Records for {topic} are being dropped: {refusal}.", once=True)
+        messages[:] = kept
+
+    def _mended(self, message: Message, refused: Message, reason: Refusal) -> Message | None:
+        if reason == "too_large" and _size(message) >= _size(refused):
+            shorter = self._shorter(message)
+            return shorter if _size(shorter) < _size(message) else None
+        if reason == "invalid" and refused.key is message.key is None:
+            return message._replace(key=_place_of(message))  # A compacted topic demands a key.
+        return None if reason == "denied" or message is refused else message
 
     def _shorter(self, message: Message) -> Message:
         if message.topic == self._kafka.dead_letter_topic:

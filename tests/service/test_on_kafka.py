@@ -51,9 +51,8 @@ def table(request, tmp_path):
 
 
 @pytest.fixture
-def driver(tmp_path, kafka_config):
-    with KafkaConfig(**kafka_config).connect() as log:
-        yield Driver(tmp_path, log, kafka=kafka_config)
+def driver(on_kafka):
+    return on_kafka
 
 
 def succeed(*arguments):
@@ -139,6 +138,9 @@ def test_the_operators_commands_reach_the_service(driver, tmp_path):
     refused = lsdf_stream("fetch", *named, *out)
     assert (refused.returncode, out[1].exists()) == (1, False)
     assert "withdrawn" in refused.stderr
+    with driver.running():
+        assert "has been removed" in succeed("remove", *named)
+    assert (driver.newest(), driver.board.grids(), saved_learners(driver.config)) == (None, {}, {})
 
 
 def test_transactions_and_compression_are_read_and_an_aborted_one_is_not(driver):

@@ -1,5 +1,6 @@
 """The real loop over the in-process log."""
 
+import json
 import logging
 from dataclasses import replace
 
@@ -34,18 +35,9 @@ def assert_predicts(factors, snapshots):
     np.testing.assert_allclose(predict(factors, snapshots), snapshots.flows, atol=0.01)
 
 
-def command(driver, action, grid="north", history=()):
-    return request(driver.config, driver.log, grid, action, 60, history)
-
-
 def manifests(driver):
     records = read_all(driver.log, "lsdf.factors")
     return [decode_entry(r.value, Manifest, "") for r in records if r.key.startswith(MANIFEST) and r.value]
-
-
-def put(driver, snapshots, grid, partition):
-    values = encode_json(snapshots, grid)
-    driver.log.append([Message(TOPIC, grid.encode(), value, partition=partition) for value in values])
 
 
 def test_grids_on_one_topic_are_learned_apart_from_json_and_binary(driver):
@@ -155,7 +147,7 @@ def test_the_log_says_once_that_anchored_is_the_better_choice(tmp_path, caplog):
     with caplog.at_level(logging.INFO), driver.running():
         for grid in ("north", "chosen", "north"):
             driver.send(mesh(30), grid)
-            command(driver, "reset", grid)
+            driver.command("reset", grid)
     assert [record.grid for record in caplog.records if "better choice" in record.message] == ["north"]
 
 
@@ -377,8 +369,8 @@ def test_a_reset_revives_a_failed_grid(driver, monkeypatch):
             driver.send(mesh(200)[:100])
             driver.settle()
         with pytest.raises(LsdfError, match="has stopped"):
-            command(driver, "solve")
-        command(driver, "reset")
+            driver.command("solve")
+        driver.command("reset")
         driver.send(mesh(200)[100:])
         driver.settle()
     assert_sums_of(saved_learners(driver.config)["north"], mesh(200)[100:])
@@ -388,15 +380,15 @@ def test_an_operator_can_solve_reset_and_warm_start(driver):
     stream = mesh(300)
     with driver.running(crash=True):
         driver.send(stream[:70])
-        assert "70 snapshots" in command(driver, "solve")
+        assert "70 snapshots" in driver.command("solve")
         assert driver.newest().factors.snapshots == 70
-        command(driver, "reset")
+        driver.command("reset")
         assert driver.newest().reason == "An operator has reset the grid."
         driver.send(stream[250:])
-        assert "200 snapshots" in command(driver, "warm_start", history=[stream[100:250]])
+        assert "200 snapshots" in driver.command("warm_start", history=[stream[100:250]])
         assert driver.newest().factors.snapshots == 200
         with pytest.raises(LsdfError, match=r"no grid 'nort'.*'north'"):
-            command(driver, "reset", "nort")
+            driver.command("reset", "nort")
         driver.settle()
     with driver.running():
         driver.settle()
@@ -411,7 +403,7 @@ def test_a_reset_withdraws_factors_of_which_no_instance_knows(driver, tmp_path):
     driver.log.delete(TOPIC)
     driver.settings |= {"state_dir": tmp_path / "empty", "limits": {"max_grids": 1}}
     with driver.running():
-        command(driver, "reset")
+        driver.command("reset")
         driver.send(mesh(100), "south")
         driver.settle()
     assert driver.newest().factors is None
@@ -427,13 +419,13 @@ def test_a_grid_keeps_to_one_partition_until_it_is_reset(tmp_path):
     driver, stream = Driver(tmp_path, kafka={"partitions": 2}), mesh(300)
     with driver.running():
         driver.until(lambda: driver.board.health().ready)
-        put(driver, stream[:100], "north", 1)
+        driver.put(stream[:100], "north", 1)
         driver.settle()
-        put(driver, stream[100:102], "north", 0)
+        driver.put(stream[100:102], "north", 0)
         driver.settle()
         assert [headers["lsdf-reason"] for headers, _ in driver.dead_letters()] == ["wrong_partition"] * 2
-        command(driver, "reset")
-        put(driver, stream[200:], "north", 0)
+        driver.command("reset")
+        driver.put(stream[200:], "north", 0)
         driver.settle()
         assert driver.view().status.snapshots_in_topology == 100
     assert manifests(driver)[-1].source.home == 0
@@ -492,3 +484,75 @@ def test_half_built_snapshots_survive_a_restart(tmp_path, crash, caplog):
     assert "mystery" in caplog.text
     assert driver.view().status.repaired_values == 0
     assert_sums_of(saved_learners(driver.config)["north"], stream)
+
+
+def test_learning_goes_on_while_the_events_wait(driver):
+    with driver.running():
+        driver.settle()
+        driver.log.fault, driver.log.fault_on = BrokerError, "lsdf.events"
+        for start in (0, 100):
+            driver.send(mesh(200)[start : start + 100])
+            driver.until(lambda end=start + 100: driver.newest() and driver.newest().factors.snapshots == end)
+        assert driver.problem("publishing") == "the broker is down"
+        assert not saved_learners(driver.config)
+        driver.log.fault = None
+        driver.settle()
+    assert driver.events("solve")[-1]["version"] == driver.newest().version
+
+
+@pytest.mark.parametrize("crash", [False, True])
+def test_a_removed_grid_stays_removed_until_its_next_snapshot(driver, crash):
+    with driver.running():
+        driver.send(mesh(100))
+        driver.send(mesh(100), "south")
+        driver.settle()
+    last = driver.newest().sequence
+    with driver.running(crash=crash):
+        driver.settle()
+        driver.send(mesh(3000)[100:], form="binary")
+        driver.command("remove")
+        driver.settle()
+    written = driver.log.describe("lsdf.factors").ends
+    with driver.running():
+        driver.settle()
+        assert list(driver.board.grids()) == ["south"]
+        with pytest.raises(LsdfError, match="no grid 'north'"):
+            driver.command("remove")
+    assert driver.log.describe("lsdf.factors").ends == written
+    assert (
+        list(saved_learners(driver.config)) == [manifest.grid for manifest in manifests(driver)] == ["south"]
+    )
+    parts = [record for record in read_all(driver.log, "lsdf.factors", 1) if record.value]
+    assert len(parts) == manifests(driver)[0].file.parts
+    with driver.running():
+        driver.send(mesh(100, seed=1))
+        driver.settle()
+    assert driver.newest().sequence > last
+    assert_sums_of(saved_learners(driver.config)["north"], mesh(100, seed=1))
+
+
+def test_a_grid_that_was_reset_or_has_failed_can_be_removed_from_any_partition(tmp_path, monkeypatch):
+    driver = Driver(tmp_path, kafka={"partitions": 2})
+    with driver.running():
+        driver.settle()
+        for grid, partition in (("reset0", 0), ("reset1", 1), ("failed", 1)):
+            driver.put(mesh(100), grid, partition)
+        driver.settle()
+        break_grid(monkeypatch, "failed")
+        driver.put(mesh(101)[100:], "failed", 1)
+        for grid in ("reset0", "reset1", "failed"):
+            if grid != "failed":
+                driver.command("reset", grid)
+            driver.command("remove", grid)
+    assert (driver.board.grids(), manifests(driver), saved_learners(driver.config)) == ({}, [], {})
+
+
+def test_controls_count_against_the_memory_limit(tmp_path):
+    driver = Driver(tmp_path, limits={"max_memory_bytes": 3 * Learner.bytes_needed(12, 18)})
+    controls = {str(k): 1 for k in range(2000)}
+    driver.log.create(TOPIC, 1, {})
+    body = json.loads(next(encode_json(mesh(1), "north"))) | {"control": controls}
+    driver.log.append([Message(TOPIC, b"north", json.dumps(body).encode())])
+    with driver.running():
+        driver.settle()
+    assert [headers["lsdf-reason"] for headers, _ in driver.dead_letters()] == ["memory_limit"]

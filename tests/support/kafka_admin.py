@@ -1,4 +1,4 @@
-"""What an administrator does to a cluster, through confluent-kafka: a client that the product does not use."""
+"""What an administrator does to a cluster, through a client that the product does not use."""
 
 import logging
 from contextlib import contextmanager, suppress

@@ -86,6 +86,8 @@ class Broker:
             "group.min.session.timeout.ms": 1000,
             "broker.heartbeat.interval.ms": 500,
             "broker.session.timeout.ms": 4000,
+            "log.initial.task.delay.ms": 500,
+            "log.retention.check.interval.ms": 500,
             "log.cleaner.backoff.ms": 200,
             "log.cleaner.dedupe.buffer.size": 8 << 20,
             **(settings or {}),

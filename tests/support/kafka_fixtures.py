@@ -5,7 +5,9 @@ import uuid
 
 import pytest
 
+from lsdf_stream.config import KafkaConfig
 from tests.support.kafka_broker import Broker, KafkaUnavailableError, kafka_jars
+from tests.support.service import Driver
 
 
 def require_kafka():
@@ -32,3 +34,9 @@ def kafka(tmp_path_factory):
 @pytest.fixture
 def kafka_config(kafka):
     return fresh_names(kafka.address)
+
+
+@pytest.fixture
+def on_kafka(tmp_path, kafka_config):
+    with KafkaConfig(**kafka_config).connect() as log:
+        yield Driver(tmp_path, log, kafka=kafka_config)

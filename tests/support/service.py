@@ -19,15 +19,18 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from lsdf_stream.config import Config
 from lsdf_stream.engine.learner import Learner
-from lsdf_stream.feed.log import BrokerError, Numbering, read_until
+from lsdf_stream.feed.log import BrokerError, Message, Numbering, read_until
 from lsdf_stream.feed.reader import FeedReader
+from lsdf_stream.formats.messages.snapshot import encode_json
 from lsdf_stream.formats.stored.checkpoint import read_checkpoint
 from lsdf_stream.model.snapshots import Snapshots
+from lsdf_stream.service.commands import request
 from lsdf_stream.service.memory_log import MemoryLog
 from lsdf_stream.service.saved import unpack, within
 from lsdf_stream.service.sender import send_snapshots
 from lsdf_stream.service.service import Service
 from lsdf_stream.service.store import CheckpointStore
+from lsdf_stream.service.web.verdict import judge
 from tests.support.kafka_broker import free_port
 
 ROOT = Path(__file__).parents[2]
@@ -180,6 +183,24 @@ class Driver:
 
     def view(self, grid="north"):
         return self.board.grid(grid)
+
+    def verdict(self, grid="north"):
+        return judge(self.view(grid), self.board.health(), time.time())
+
+    def problem(self, part):
+        """Wait for a problem of this part, and return its sentence."""
+        return self.until(lambda: self.board.health().problems.get(part))
+
+    def learned(self, grid="north"):
+        view = self.view(grid)
+        return view.status.learned if view and view.status else 0
+
+    def put(self, snapshots, grid, partition, topic=None):
+        topic, values = topic or self.config.kafka.snapshots_topic, encode_json(snapshots, grid)
+        self.log.append([Message(topic, grid.encode(), value, partition=partition) for value in values])
+
+    def command(self, action, grid="north", history=()):
+        return request(self.config, self.log, grid, action, PATIENCE_SECONDS, history)
 
     def newest(self, grid="north"):
         with FeedReader(self.log, self.config.kafka.factors_topic) as feed:

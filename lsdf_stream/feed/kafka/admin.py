@@ -34,12 +34,15 @@ class Admin:
         self._ask_alone_at: dict[int, float] = {}
 
     def _start(self) -> Any:
+        self._delays_seen = self._clients.delays
         attempt_ms = int(self._clients.attempt * 1000)
         return self._clients.start(KafkaAdminClient, request_timeout_ms=attempt_ms).client
 
     def _ask(self, action: str, question: Callable[[Any], _Answer], right: str = "Describe") -> _Answer:
         """A new client after each failure, since the old one keeps to the broker that has failed it."""
         deadline = time.monotonic() + self._clients.timeout
+        if self._delays_seen != self._clients.delays:
+            self.close()  # The broker that kept another client waiting would do so again.
         with self._clients.trying(action, right):
             while True:
                 self._client = self._client or self._start()

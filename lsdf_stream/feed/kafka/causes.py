@@ -18,6 +18,7 @@ _CAUSES: tuple[tuple[type[Exception] | tuple[type[Exception], ...], Refusal | No
     (errors.GroupAuthorizationFailedError, "denied", "no ACL gives this user Read on the consumer group"),
     (errors.TopicAuthorizationFailedError, "denied", "no ACL gives this user {right} on the topic"),
     (errors.AuthorizationError, "denied", "no ACL allows it to this user ({error})"),
+    (errors.KafkaTimeoutError, None, "no answer came within kafka.timeout_seconds"),
     (errors.PolicyViolationError, "denied", "a policy of the cluster forbids it"),
     (
         errors.InvalidReplicationFactorError,

@@ -29,11 +29,13 @@ class Clients:
     Attributes:
         timeout: seconds for a whole operation.
         attempt: seconds for one small exchange with one broker, so that another can still be asked.
+        delays: how many writes and commits have taken longer than that.
     """
 
     def __init__(self, options: Mapping[str, Any], properties: Mapping[str, Any], timeout: float) -> None:
         self.timeout = timeout
         self.attempt = min(timeout, max(timeout / 3, _SHORTEST_ATTEMPT_SECONDS))
+        self.delays = 0
         self._properties = properties
         self._options = {
             **options,
@@ -57,6 +59,14 @@ class Clients:
             raise
         except Exception as error:
             raise self.error(action, error, right) from error
+
+    @contextmanager
+    def timing(self) -> Iterator[None]:
+        started = time.monotonic()
+        try:
+            yield
+        finally:
+            self.delays += time.monotonic() - started > self.attempt
 
     def consumer(self, **options: Any) -> Started:
         fixed = {"allow_auto_create_topics": False, "enable_auto_commit": False, "metrics_enabled": False}

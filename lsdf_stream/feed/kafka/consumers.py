@@ -89,7 +89,7 @@ class KafkaCursor(_Consumer):
         for timeout in (0, self._clients.timeout):
             if (offset := self._consumer.position(self._at(partition), timeout * 1000)) is not None:
                 return int(offset)
-        raise errors.KafkaTimeoutError(f"{self._numbering.name(partition)} does not answer")
+        raise TimeoutError(f"{self._numbering.name(partition)} does not answer")
 
     def _places(self, positions: Positions) -> str:
         return "; ".join(f"{self._numbering.name(part)}, offset {at}" for part, at in positions.items())
@@ -165,7 +165,7 @@ class KafkaMembership(_Consumer):
             # A loop that hangs for good must lose its partitions.
             while time.monotonic() - self._asked_at < LONGEST_TURN_SECONDS:
                 self._consumer.poll(timeout_ms=_GROUP_POLL_MS)
-            raise errors.KafkaTimeoutError("this instance has not taken part for too long")
+            raise TimeoutError("this instance has not taken part for too long")
         except Exception as error:  # also how `close` ends this thread
             self._failure = error
 
@@ -183,7 +183,8 @@ class KafkaMembership(_Consumer):
         offsets = {self._at(part): OffsetAndMetadata(offset, "", -1) for part, offset in positions.items()}
         topics = " and ".join(sorted({place.topic for place in offsets}))
         self._commits_fail = True
-        with self._clients.trying(f"commit group {self._group}'s offsets of {topics} to", "Read"):
+        action = f"commit group {self._group}'s offsets of {topics} to"
+        with self._clients.trying(action, "Read"), self._clients.timing():
             try:
                 self._consumer.commit(offsets, self._clients.timeout * 1000)
                 confirmed = True

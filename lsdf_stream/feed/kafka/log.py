@@ -56,15 +56,24 @@ class KafkaLog:
         if self._changes_seen != self._admin.leader_changes:
             self._close_producer()
         self._producer = self._producer or self._start_producer()
-        futures: list[Any] = []
-        results: list[int | Exception] = []
+        with self._clients.timing():
+            results = self._send(messages)
+        if not all(isinstance(result, int) for result in results):
+            self._close_producer()  # Its sequence numbers have a gap, and it may still be retrying.
+        return [
+            result if isinstance(result, int) else self._not_written(message.topic, result)
+            for message, result in zip(messages, results, strict=True)
+        ]
+
+    def _send(self, messages: Sequence[Message]) -> list[int | Exception]:
+        futures = []
+        unsent: list[Exception] = []
         try:
             for topic, key, value, headers, partition in messages:
                 futures.append(self._producer.send(topic, value, key, list(headers), partition))
         except Exception as error:
-            unsent = [error] + [errors.Cancelled("an earlier message has failed")] * len(messages)
-        else:
-            unsent = []
+            unsent = [error] + [errors.Cancelled()] * (len(messages) - len(futures) - 1)
+        results: list[int | Exception] = []
         patience = self._clients.timeout
         # Each future is asked, since flush() also returns when messages have expired.
         for future in futures:
@@ -72,14 +81,8 @@ class KafkaLog:
                 results.append(future.get(timeout=patience).offset)
             except Exception as error:
                 results.append(error)
-                patience *= future.is_done
-        results += unsent[: len(messages) - len(futures)]
-        if not all(isinstance(result, int) for result in results):
-            self._close_producer()  # Its sequence numbers have a gap, and it may still be retrying.
-        return [
-            result if isinstance(result, int) else self._not_written(message.topic, result)
-            for message, result in zip(messages, results, strict=True)
-        ]
+                patience = patience if future.is_done else 0
+        return [*results, *unsent]
 
     def _not_written(self, topic: str, error: Exception) -> BrokerError:
         leaderless = self._admin.leaderless(topic) if isinstance(error, errors.KafkaTimeoutError) else []
