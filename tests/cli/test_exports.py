@@ -212,6 +212,22 @@ def test_the_fields_of_messages_and_a_window_that_cuts_no_scan_are_proposed(tmp_
     )
 
 
+@pytest.mark.parametrize(
+    ("text", "flags"),
+    [
+        ("t,injection/A\n1773392400,1\n", "--time-column t"),
+        ("time,injection/A,injection/B,Status\n2026-03-13,1,2,Good\n", "--quality-column Status"),
+        (
+            '{"response": {"total": 1, "data": '
+            '[{"period": "2023-06-10T00", "a": "flow_from", "b": "L", "value": 5}]}}',
+            "--tag-column a,b --time-column period",
+        ),
+    ],
+)
+def test_columns_are_proposed_by_what_they_hold(tmp_path, text, flags):
+    assert proposed(attempt(f"check {save(tmp_path, text)}").output).split()[1:] == flags.split()
+
+
 def test_several_files_give_the_factors_of_one(enter):
     enter("junction-bus")
     rows = [line.split(",") for line in Path("data.csv").read_text().splitlines()]

@@ -41,11 +41,12 @@ LAYOUTS = {
     "a column of units": f"time,tag,value,Unit | {T0},{A},1000,kW | {T0},{L},2,MW | {T1},{A},3,MW | {T1},{L},4,",
     "a rule and a row count": f"time,{A},{L} | ---,---,--- | {T0},1,2 | {T1},3,4 |  | 2 rows selected.",
     "totals": f"time,{A},{L} | {T0},1,2 | {T1},3,4 | Sum,4,6 | Average,2,3 | End of report,,",
-    "an end line with a count": f'I,time,{A},{L} | D,{T0},1,2 | D,{T1},3,4 | C,"END OF REPORT",4',
+    "an end line with a count": f'I,UNITS,1,SETTLED,{A},{L} | D,UNITS,1,{T0},1,2 | D,UNITS,1,{T1},3,4 | C,"END OF REPORT",4',
     "a header on each page": f"time,{A},{L} | {T0},1,2 | Page 2 | time,{A},{L} | {T1},3,4",
     "a second table in another order": f"time,{A},{L} | {T0},1,2 | {L},time,{A} | 4,{T1},3",
     "InfluxDB tables with other columns": f",result,_time,{A} | ,,{T0},1 |  | #group,a,b,c,d | ,result,_time,{L},{A} | ,,{T1},4,3",
     "a time for each tag": f"time,{A},time,{L} | {T0},1,{T1},4 | {T1},3,{T0},2",
+    "tags over their times": f"{A},,{L}, | {T0},1,{T1},4 | {T1},3,{T0},2",
     "times after their values": f"{A},time,{L},time | 1,{T0},4,{T1} | 3,{T1},2,{T0}",
     "times under numbered names": f"Time,{A},Time.1,{L} | {T0},1,{T1},4 | {T1},3,{T0},2",
     "times under unlike names": f"left,{A},right,{L} | {T0},1,{T1},4 | {T1},3,{T0},2",
@@ -62,7 +63,9 @@ def test_a_layout_reads_as_the_plain_table(tmp_path, layout):
     assert read(table(tmp_path, LAYOUTS[layout])) == expected
 
 
-@pytest.mark.parametrize("layout", ["units", "units above the header", "totals", "a time for each tag"])
+@pytest.mark.parametrize(
+    "layout", ["units", "units above the header", "totals", "a time for each tag", "tags over their times"]
+)
 def test_a_workbook_takes_the_same_layouts(tmp_path, layout):
     book = openpyxl.Workbook()
     for line in LAYOUTS[layout].split(" | "):

@@ -179,13 +179,18 @@ def _records(node: object, outer: dict[str, str]) -> Iterator[dict[str, str]]:
         for item in node:
             yield from _records(item, outer)
     elif isinstance(node, dict):
-        fields = outer | _texts(node)
-        lists = [
-            value
-            for value in node.values()
-            if isinstance(value, list) and value and isinstance(value[0], dict)
-        ]
+        fields = _texts(node)
+        fields |= {name: text for name, text in outer.items() if name not in fields}
+        lists = list(_lists_of_objects(node))
         yield from _records(lists, fields) if lists else [fields]
+
+
+def _lists_of_objects(node: dict[str, object]) -> Iterator[object]:
+    for value in node.values():
+        if isinstance(value, dict):
+            yield from _lists_of_objects(value)
+        elif isinstance(value, list) and value and isinstance(value[0], dict):
+            yield value
 
 
 def _texts(node: dict[str, object], prefix: str = "") -> dict[str, str]:

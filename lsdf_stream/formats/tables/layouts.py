@@ -21,7 +21,19 @@ def open_data(source: TableSource) -> JsonFile | LongTable | WideTable:
         return json
     sheet = _find_table(source)
     source.notes.understood["file"] = sheet.form
-    return LongTable(sheet, source) if is_long(sheet.header, source) else WideTable(sheet, source)
+    if is_long(sheet.header, source):
+        return LongTable(sheet, source)
+    _move_tags_over_values(sheet, source)
+    return WideTable(sheet, source)
+
+
+def _move_tags_over_values(sheet: Sheet, source: TableSource) -> None:
+    """A tag may head its column of times, and leave that of its values blank, as a merged cell does."""
+    tags = sheet.header[::2]
+    if all(tags) and not any(sheet.header[1::2]) and not names_time(tags, source.options):
+        timed = Head(sheet).timestamps
+        if timed and not any(column % 2 for column in timed):
+            sheet.rename([name for tag in tags for name in (source.options.time_field, tag)])
 
 
 def _find_table(source: TableSource) -> Sheet:
@@ -35,7 +47,10 @@ def _find_table(source: TableSource) -> Sheet:
         return is_long(cells, source) or any(map(is_measured, cells))
 
     def is_all_names(cells: Sequence[str]) -> bool:
-        return not any((NUMBER.fullmatch(cell) or is_time(cell)) and not is_measured(cell) for cell in cells)
+        """A header may hold a number among many names, such as the version of its report."""
+        others = [cell for cell in cells if not is_measured(cell)]
+        numbers = sum(1 for cell in others if NUMBER.fullmatch(cell))
+        return 5 * numbers < len(cells) and not any(map(is_time, others))
 
     def has_times_across(cells: Sequence[str]) -> bool:
         return is_long(cells, source) and bool(time_headers(cells))

@@ -109,12 +109,10 @@ class Translator:
             return UNKNOWN
         if target.quantity == TOPOLOGY and self.label_slot is not None:
             return self.label_slot
-        check_ids([target.id or target.quantity], self.limits)
-        identifier = self._spellings.spell(target.id)
-        name = f"{target.quantity}/{identifier}" if target.id else target.quantity
-        if name not in self._slots:
-            self._slots[name] = self._add(name, (target,))
-        return self._slots[name]
+        name = f"{target.quantity}/{target.id}" if target.id else target.quantity
+        if composed(name) not in self._slots:
+            self._slots[composed(name)] = self._add(name, (target,))
+        return self._slots[composed(name)]
 
     def conversion(self, slot: int, unit: str) -> float | None:
         """What to multiply a tag's values by, if the data says that they are in `unit`.
@@ -163,13 +161,13 @@ class Translator:
     def _add(self, tag: str, targets: Sequence[Target]) -> int:
         slot = len(self.tags)
         for written in targets:
+            if written.quantity == TOPOLOGY:
+                self.label_slot = slot
+            else:
+                self._admit(written)
             target = written._replace(id=self._spellings.spell(written.id))
             if target.quantity in POWERS:
                 self._powers.add(slot)
-            if target.quantity == TOPOLOGY:
-                self.label_slot = slot
-            else:
-                self._admit(target)
             if target.quantity == "closed":
                 (self.plain_switches if target.states == (1, 0) else self.coded_switches).add(slot)
             if target[:2] in self._mapped:
@@ -188,9 +186,9 @@ class Translator:
             known, most, what = self._controls, self.limits.max_controls, "controls"
         else:
             known, most, what = self._branches, self.limits.max_branches, "branches"
-        if target.id not in known:
+        if composed(target.id) not in known:
             check_count(range(len(known) + 1), most, what)
-            known.add(target.id)
+            known.add(composed(target.id))
 
     def _plan(self) -> list[_Table]:
         columns = sorted(self._terms) if self.sort else list(self._terms)

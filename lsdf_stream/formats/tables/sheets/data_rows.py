@@ -80,6 +80,10 @@ class DataRows:
         skipped += [f"{count - _MOST_NAMED:,} more in {self.place}"] * (count > _MOST_NAMED)
         self._skipped += [text for text in skipped if text not in self._skipped]
 
+    def rename(self, header: list[str]) -> None:
+        self._sheet.rename(header)
+        self.header = header
+
     def _kind(self, cells: Sequence[str], *, under_header: bool) -> str | None:
         """What a row is, if it is no data."""
         clocks = [cells[column] for column in self._clocks.tolist() if cells[column]]

@@ -53,6 +53,9 @@ class DelimitedSheet:
             if len(rows):
                 yield rows
 
+    def rename(self, header: list[str]) -> None:
+        self.header = self._first_header = header
+
     def _tables(self) -> Iterator[tuple[Chunk, list[str] | None]]:
         """The chunks, cut at each further header. The one that follows a header comes with its names."""
         known = set(filter(None, self._first_header))

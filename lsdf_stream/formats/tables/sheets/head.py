@@ -110,7 +110,9 @@ def find_clock(sheet: Sheet, head: Head, options: TableOptions, notes: Notes) ->
     choices = [",".join(sheet.header[column] for column in clock) for clock in clocks]
     if choices:
         notes.proposed["time_field"] = Proposal(choices[0], f"the first of {name_some(choices)}")
-    cause = f"the times may be those of {name_some(choices)}" if choices else "no column holds times"
+    elif len(counts := np.flatnonzero(head.mostly(_COUNT))):
+        notes.proposed["time_field"] = Proposal(sheet.header[counts[0]], "it may hold counts since 1970")
+    cause = f"the times may be those of {name_some(choices)}" if choices else "no column plainly holds times"
     raise InputError(f"{cause}; name the right column with --time-column", place=sheet.place)
 
 

@@ -44,6 +44,9 @@ class ParquetSheet:
                 done = before / file.metadata.num_rows
                 yield Rows(_texts(batch, textless), place, done, _numbers(batch, numbers))
 
+    def rename(self, header: list[str]) -> None:
+        self.header = header
+
     def _place(self, before: int, row: int) -> str:
         return f"{self._path}, row {before + row + 1}"
 

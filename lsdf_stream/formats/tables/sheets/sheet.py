@@ -113,6 +113,9 @@ class Sheet(Protocol):
     def rows(self, numeric: Collection[int] = ()) -> Iterator[Rows]:
         """All rows that are not empty. Stored numbers in the `numeric` columns may come without text."""
 
+    def rename(self, header: list[str]) -> None:
+        """Read the rows under other names, which may reach past the last name that the file has."""
+
 
 def trim_header(cells: Sequence[str]) -> list[str]:
     """The names of the columns, without the empty ones that trailing separators leave."""

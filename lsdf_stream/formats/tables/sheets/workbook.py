@@ -63,6 +63,9 @@ class WorkbookSheet:
                 stored = np.array([[_number(cell) for cell in cells] for _, cells in batch], dtype=np.float64)
                 yield Rows(table, partial(self._place, numbers), numbers[-1] / max(last, numbers[-1]), stored)
 
+    def rename(self, header: list[str]) -> None:
+        self.header = header
+
     def _place(self, numbers: Sequence[int], row: int) -> str:
         return f"{self._path}, sheet {self._name!r}, row {numbers[row]}"
 
