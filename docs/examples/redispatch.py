@@ -26,7 +26,10 @@ def present_state(factors):
     net = pandapower.networks.case118()
     net.load[["p_mw", "q_mvar"]] *= LOAD_LEVEL
     net.gen["p_mw"] *= LOAD_LEVEL
-    net.line["in_service"] = [f"line_{line}" not in factors.network.open_branches for line in net.line.index]
+    for kind in ("line", "trafo"):
+        net[kind]["in_service"] = [
+            f"{kind}_{k}" not in factors.network.open_branches for k in net[kind].index
+        ]
     return net
 
 

@@ -28,7 +28,7 @@ def transfer_capacity(
 ) -> Capacity:
     require_in_network(unit)
     watched = Watched(model, ratings)
-    before = model.branch_flows(model.at_buses(state.injections), state.flows)
+    before = model.flows_in(state)
     step = stepped(model, state, before, unit)
     mw, branch, _ = _limit(watched, watched.shares(state.flows), watched.shares(unit.flows))
     outage: str | None = None

@@ -96,7 +96,7 @@ class FactorSet:
 
     def predict(self, injections: ById | None = None, *, controls: ById | None = None) -> Answer:
         """The flows for an injection at every bus, and new values for some controls."""
-        _, flows, basis = state_of(self, injections=injections, controls=controls)
+        _, flows, basis, _ = state_of(self, injections=injections, controls=controls)
         return Answer(
             by_row(self.rows, flows), by_row(self.rows, self.bounds) if basis == "data" else None, basis
         )
@@ -106,7 +106,7 @@ class FactorSet:
         return prediction.predict_many(self, injections, controls)
 
     def losses(self, injections: ById | None = None, *, controls: ById | None = None) -> Losses:
-        _, flows, basis = state_of(self, injections=injections, controls=controls)
+        _, flows, basis, _ = state_of(self, injections=injections, controls=controls)
         ends = enumerate(zip(self.rows, other_ends(self.rows), strict=True))
         lost = {
             branch_of(row): float(flows[here] + flows[there])
@@ -143,12 +143,7 @@ class FactorSet:
         self, shift_keys: Mapping[str, ById], *, outage: Outage | None = None, extrapolate: bool = False
     ) -> dict[str, dict[str, float]]:
         """Each zone's factors against the first zone, so a trade's factors are seller minus buyer."""
-        zones, during = dict(shift_keys.items()), _optional(outage)
-        hub = next(iter(zones.values()), {})
-        return {
-            zone: self.transfer(keys, hub, outage=during, extrapolate=extrapolate).flows
-            for zone, keys in zones.items()
-        }
+        return transfers.zonal_factors(self, dict(shift_keys.items()), _optional(outage), extrapolate)
 
     def outage_factors(
         self, branch: str, *, ends: tuple[str, str] | None = None, extrapolate: bool = False

@@ -13,6 +13,7 @@ from lsdf_stream.model.arrays import Flags, Floats, Indices, positions
 from lsdf_stream.model.dc import DcModel
 from lsdf_stream.model.disputes import Disputes
 from lsdf_stream.model.network import BASE_MVA, Network
+from lsdf_stream.model.prediction import State
 from lsdf_stream.model.uncertainty import WIDEST_BOUND, Z_99, Uncertainty
 
 NEGLIGIBLE = 0.02  # of the power moved
@@ -30,12 +31,14 @@ class BranchFlows(NamedTuple):
         injections: by the network's buses, and zero at those without a column.
         middle, loss: by branch. The from end reads `middle + loss / 2`.
         resistance: the loss is `resistance * middle**2`, plus what does not change with the flow.
+        shifted: what a phase shifter drives through its branch because it is not where the network has it.
     """
 
     injections: Floats
     middle: Floats
     loss: Floats
     resistance: Floats
+    shifted: Floats | float = 0.0
 
 
 class LearnedNetwork:
@@ -89,6 +92,14 @@ class LearnedNetwork:
         ends = [branch.from_bus for branch in branches] + [branch.to_bus for branch in branches]
         places = positions(ends, self.network.buses), np.tile(np.arange(len(branches)), 2)
         return sparse.csr_array((np.full(len(ends), 0.5), places), (len(self.network.buses), len(branches)))
+
+    def flows_in(self, state: State) -> BranchFlows:
+        flows, network = self.branch_flows(self.at_buses(state.injections), state.flows), self.network
+        if not any(control in network.shift_controls for control, _ in state.controls):
+            return flows
+        pairs = zip(network.with_controls(dict(state.controls)).branches, network.branches, strict=True)
+        moved = np.radians([now.shift_degrees - then.shift_degrees for now, then in pairs])
+        return flows._replace(shifted=-BASE_MVA * moved / network.reactances)
 
     def branch_flows(
         self, injections: Floats, flows: Floats, resistance: Floats | None = None

@@ -13,7 +13,7 @@ from lsdf_stream.model.arrays import Flags, Floats
 from lsdf_stream.model.contingency import Contingency
 from lsdf_stream.model.dc import DcModel
 from lsdf_stream.model.learned_network import LearnedNetwork
-from lsdf_stream.model.prediction import State
+from lsdf_stream.model.prediction import State, state_of
 from lsdf_stream.model.rows import FROM, TO, branch_of
 from lsdf_stream.model.support import UNSEEN_SHARE
 from lsdf_stream.model.switching import Switched
@@ -45,7 +45,7 @@ def post_outage_flows(
         flows, basis = rerouted_by_data(factors, state.flows, outage, ends, extrapolate)
         return Answer(by_row(factors.rows, flows), None, weakest(basis, state.basis))
     model = factors._model
-    before = model.branch_flows(model.at_buses(state.injections), state.flows)
+    before = model.flows_in(state)
     switched = Switched(model, outage, before.injections)
     basis = network_basis(lambda: switched.require_support(0, before), extrapolate)
     return Answer(
@@ -68,7 +68,7 @@ def outage_factors(
     switched = Switched(model, outage, None)
     if branch not in model.position:
         raise InputError(f"{branch!r} is not one branch, so it has no outage factors; use post_outage_flows")
-    before, own = model.branch_flows(model.at_buses(state.injections), state.flows), model.position[branch]
+    before, own = model.flows_in(state), model.position[branch]
     # The change in losses grows with the square of the flow, so the factors are taken at the present one.
     before.middle[own] = copysign(max(abs(before.middle[own]), 1.0), before.middle[own])
     before.loss[own] = before.resistance[own] * before.middle[own] ** 2
@@ -81,7 +81,7 @@ def operating_state(factors: "FactorSet") -> State:
     """Where linear factors are taken: at the operating point, or with no flow at all if there is none."""
     if factors.operating_injections is None or factors.operating_flows is None:
         return State(np.zeros(len(factors.buses)), np.zeros(len(factors.rows)), "data")
-    return State(factors.operating_injections, factors.operating_flows, "data")
+    return state_of(factors)
 
 
 def network_basis(require_support: Callable[[], None], extrapolate: bool) -> Basis:

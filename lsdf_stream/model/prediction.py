@@ -33,11 +33,12 @@ class Given(TypedDict, total=False):
 
 
 class State(NamedTuple):
-    """MW for each bus and each row of a set."""
+    """MW for each bus and each row of a set, and the value of each control."""
 
     injections: Floats
     flows: Floats
     basis: Basis
+    controls: tuple[tuple[str, float], ...] = ()
 
 
 def state_of(
@@ -61,7 +62,8 @@ def state_of(
     else:
         raise UnsupportedError(f"this set of {factors.grid!r} carries no operating point, so give injections")
     basis: Any = "unsupported" if _unknown_effect(factors, moves) else str(state.basis)
-    state = State(state.injections, state.flows + _control_flows(factors, moves), basis)
+    values = tuple(zip(factors.controls, (factors.control_values + moves).tolist(), strict=True))
+    state = State(state.injections, state.flows + _control_flows(factors, moves), basis, values)
     return state if flows is None else _with_measured(factors, state, flows)
 
 
@@ -121,7 +123,7 @@ def _with_measured(factors: "FactorSet", state: State, flows: ById) -> State:
     change, other = measured - state.flows, other_ends(factors.rows)
     change = np.where(np.isnan(change) & (other >= 0), -change[other], change)
     basis = state.basis if np.isnan(change).any() else "data"
-    return State(state.injections, state.flows + np.nan_to_num(change), basis)
+    return state._replace(flows=state.flows + np.nan_to_num(change), basis=basis)
 
 
 def _block(values: Any, ids: tuple[str, ...], kind: str, prefix: str) -> Floats:

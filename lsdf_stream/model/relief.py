@@ -1,4 +1,4 @@
-"""The buses whose injection relieves a branch most."""
+"""The buses whose injection moves a branch's flow most, and so can relieve it."""
 
 from collections.abc import Iterable
 from math import copysign
@@ -6,22 +6,22 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lsdf_stream.errors import InputError, UnsupportedError
-from lsdf_stream.model.answers import Relief, Remedy, weakest
+from lsdf_stream.errors import InputError
+from lsdf_stream.model.answers import Answer, Basis, Relief, Remedy, weakest
 from lsdf_stream.model.arrays import Flags, Floats
 from lsdf_stream.model.by_id import vector
 from lsdf_stream.model.contingency import Contingency
 from lsdf_stream.model.learned_network import ptdf_row
-from lsdf_stream.model.outages import post_outage_flows
+from lsdf_stream.model.outages import by_row, post_outage_flows
 from lsdf_stream.model.prediction import State
-from lsdf_stream.model.rows import FROM, TO
+from lsdf_stream.model.rows import FROM, TO, branch_of
 from lsdf_stream.model.switching import Switched
-from lsdf_stream.model.transfers import during, unit_transfer
+from lsdf_stream.model.transfers import DuringOutage, unit_transfer
 
 if TYPE_CHECKING:
     from lsdf_stream.model.factors import FactorSet
 
-_LEAST_RELIEF = 1e-3  # MW for each MW
+_LEAST_FACTOR = 1e-3  # MW for each MW
 
 
 def relief(
@@ -34,47 +34,73 @@ def relief(
     count: int,
     extrapolate: bool,
 ) -> Relief:
-    """Each bus is moved against the generating buses of its island, which share by their output."""
     if count < 1:
         raise InputError(f"count must be at least 1, not {count}")
-    flows, basis, switched = dict(zip(factors.rows, state.flows.tolist(), strict=True)), state.basis, None
-    if outage:
-        after = post_outage_flows(factors, state, outage, None, extrapolate)
-        flows, basis = after.flows, after.basis
-        switched = Switched(factors._model, outage, factors._model.at_buses(state.injections))
-    ends = [row for row in (FROM + str(branch), TO + str(branch)) if row in flows and row in factors.rows]
+    now = Answer(by_row(factors.rows, state.flows), None, state.basis)
+    start = post_outage_flows(factors, state, outage, None, extrapolate) if outage else now
+    ends = [row for row in (f"{FROM}{branch}", f"{TO}{branch}") if row in start.flows and row in now.flows]
     if not ends or not isinstance(branch, str):
         raise InputError(f"grid {factors.grid!r} has no factors for branch {branch!r} (ids are text)")
-    row = max(ends, key=lambda end: abs(flows[end]))
-    size, direction = abs(flows[row]), copysign(1.0, flows[row])
-
-    reachable = _same_island(factors, switched, branch)
-    output = state.injections.clip(min=0) * reachable
-    if not output.any():
-        raise UnsupportedError(f"no bus in the island of branch {branch!r} is generating")
-    others = {factors.buses[bus]: float(output[bus]) for bus in np.flatnonzero(output)}
-    if among is not None:
-        chosen = [among] if isinstance(among, str) else among
-        reachable &= vector(dict.fromkeys(chosen, 1), factors.buses, "bus", factors.grid) > 0
-    rough = _rough_factors(factors, switched, row, branch)
-    rough = -direction * (rough - rough @ output / output.sum()) * reachable
-
+    row = max(ends, key=lambda end: abs(start.flows[end]))
+    flow = start.flows[row]
+    during = DuringOutage(factors, outage, state) if outage else None
+    excess = abs(flow) - rating if rating else 0.0
     remedies = []
-    order = np.argsort(rough, kind="stable")
+    for bus, factor, basis in largest_of_row(factors, state.injections, row, during, among, count):
+        relieved = -copysign(1.0, flow) * factor
+        remedies.append(Remedy(bus, relieved, excess / relieved if excess > 0 else None, basis))
+    return Relief(
+        branch=branch,
+        mw=flow if row.startswith(FROM) else -flow,
+        rating_mw=rating,
+        loading=abs(flow) / rating if rating else None,
+        buses=tuple(remedies),
+        basis=weakest(start.basis, *(best.basis for best in remedies[:1])),
+    )
+
+
+def largest_factors(factors: "FactorSet", branch: str, count: int = 3) -> dict[str, float]:
+    """The MW more from a branch's from bus for a MW more at a bus. Guesses are left out."""
+    injections = factors.operating_injections
+    if injections is None:
+        injections = factors._support.mean if factors._support else np.zeros(len(factors.buses))
+    row, sign = (FROM + branch, 1) if FROM + branch in factors.rows else (TO + branch, -1)
+    found = largest_of_row(factors, injections, row, None, None, count)
+    return {bus: sign * factor for bus, factor, basis in found if basis != "unsupported"}
+
+
+def largest_of_row(
+    factors: "FactorSet",
+    injections: Floats,
+    row: str,
+    during: DuringOutage | None,
+    among: Iterable[str] | None,
+    count: int,
+) -> list[tuple[str, float, Basis]]:
+    """The `count` largest factors of each sign, the largest first.
+
+    Each bus is moved against the generating buses of the branch's island, which share by their output.
+    """
+    switched = during.switched if during else None
+    candidates = _same_island(factors, switched, branch_of(row))
+    output = injections.clip(min=0) * candidates
+    if among is not None:
+        chosen = dict.fromkeys([among] if isinstance(among, str) else among, 1)
+        candidates &= vector(chosen, factors.buses, "bus", factors.grid) > 0
+    if not output.any():
+        return []
+    others = {factors.buses[bus]: float(output[bus]) for bus in np.flatnonzero(output)}
+    rough = _rough_factors(factors, switched, row)
+    rough = (rough - rough @ output / output.sum()) * candidates
+    order, found = np.argsort(rough, kind="stable"), []
     for bus in dict.fromkeys((*order[:count], *order[::-1][:count])):
-        if abs(rough[bus]) >= _LEAST_RELIEF:
+        if abs(rough[bus]) >= _LEAST_FACTOR:
             unit = unit_transfer(factors, factors.buses[bus], others, extrapolate=True)
-            factor, own_basis = unit.flows[factors.rows.index(row)], unit.basis
-            if switched:
-                rerouted, own_basis = during(factors._model, switched, state, unit, extrapolate=True)
-                factor = rerouted[row]
-            relieved = float(-direction * factor)
-            needed = (size - rating) / relieved if rating and size > rating and relieved else None
-            remedies.append(Remedy(factors.buses[bus], relieved, needed, own_basis))
-    remedies.sort(key=lambda each: -abs(each.relief))
-    mw = flows[row] if row.startswith(FROM) else -flows[row]
-    basis = weakest(basis, *(remedy.basis for remedy in remedies[:1]))
-    return Relief(branch, mw, rating, size / rating if rating else None, tuple(remedies), basis)
+            flows, basis = (
+                during.factors_of(unit, True) if during else (by_row(factors.rows, unit.flows), unit.basis)
+            )
+            found.append((factors.buses[bus], flows[row], basis))
+    return sorted((each for each in found if each[1]), key=lambda each: -abs(each[1]))
 
 
 def _same_island(factors: "FactorSet", switched: Switched | None, branch: str) -> Flags:
@@ -85,11 +111,11 @@ def _same_island(factors: "FactorSet", switched: Switched | None, branch: str) -
     return np.asarray((nodes >= 0) & (dc.island[nodes] == island))
 
 
-def _rough_factors(factors: "FactorSet", switched: Switched | None, row: str, branch: str) -> Floats:
+def _rough_factors(factors: "FactorSet", switched: Switched | None, row: str) -> Floats:
     """The row's learned factors, plus what the outage changes in the DC model. Good enough to choose by."""
     learned: Floats = factors.factors[factors.rows.index(row)]
     if switched is None:
         return learned
-    model = factors._model
+    model, branch = factors._model, branch_of(row)
     change = ptdf_row(switched.dc, model.position[branch]) - ptdf_row(model.dc, model.position[branch])
     return learned + (1 if row.startswith(FROM) else -1) * change[model.column_bus]

@@ -86,7 +86,7 @@ class Screening:
         self, model: LearnedNetwork, state: State, ratings: dict[str, float], outages: Iterable[Outage] | None
     ) -> None:
         self._state, self._watched = state, Watched(model, ratings)
-        self._before = model.branch_flows(model.at_buses(state.injections), state.flows)
+        self._before = model.flows_in(state)
         self._blocks = sweep(model, self._before, outages)
         self._ranked: list[ScreenedOutage] = []
         self._splitting: list[str] = []

@@ -125,7 +125,9 @@ class Switched:
         """The model's flows after the switching, plus the loop flows that it did not explain before."""
         model, base, dc = self._model, self._model.dc, self.dc
         leaving = base.incidence.T @ flows.middle
-        loops = (flows.middle - base.flows(leaving[:, None])[:, 0] - base.shift_flows) * dc.closed
+        driving = leaving - base.incidence.T @ (flows.shifted * base.closed)
+        loops = flows.middle - base.flows(driving[:, None])[:, 0] - base.shift_flows
+        loops = np.where(base.closed, loops, flows.shifted) * dc.closed
         # A coupler that opens divides a node, so what leaves the node is traced back to its buses.
         net = flows.injections - model.bus_ends @ flows.loss
         net += self._mismatch_share * (model.placement.T @ (leaving - model.placement @ net))

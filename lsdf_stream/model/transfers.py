@@ -62,12 +62,21 @@ def transfer(
     if factors.network is None:
         rerouted, basis = rerouted_by_data(factors, mw * unit.flows, outage, ends, extrapolate)
         return Answer(by_row(factors.rows, rerouted), None, weakest(basis, unit.basis))
-    model, state = factors._model, operating_state(factors)
-    known = factors.operating_injections is not None
-    switched = Switched(model, outage, model.at_buses(state.injections) if known else None)
-    flows, basis = during(model, switched, state, unit, extrapolate)
+    during = DuringOutage(factors, outage)
+    flows, basis = during.factors_of(unit, extrapolate)
     flows = {row: mw * factor for row, factor in flows.items()}
-    return Answer(flows, _bounds(factors, switched.dc, unit, mw, flows), basis)
+    return Answer(flows, _bounds(factors, during.switched.dc, unit, mw, flows), basis)
+
+
+def zonal_factors(
+    factors: "FactorSet", zones: dict[str, ById], outage: Contingency | None, extrapolate: bool
+) -> dict[str, dict[str, float]]:
+    hub = next(iter(zones.values()), {})
+    units = {zone: unit_transfer(factors, keys, hub, extrapolate) for zone, keys in zones.items()}
+    if outage is None:
+        return {zone: by_row(factors.rows, unit.flows, unit.answered) for zone, unit in units.items()}
+    during = DuringOutage(factors, outage)
+    return {zone: during.factors_of(unit, extrapolate)[0] for zone, unit in units.items()}
 
 
 def unit_transfer(factors: "FactorSet", source: str | ById, sink: str | ById, extrapolate: bool) -> Transfer:
@@ -105,23 +114,30 @@ def unit_transfer(factors: "FactorSet", source: str | ById, sink: str | ById, ex
     )
 
 
-def during(
-    model: LearnedNetwork, switched: Switched, state: State, unit: Transfer, extrapolate: bool
-) -> tuple[dict[str, float], Basis]:
-    """A transfer's factors by row in a switched network."""
-    require_in_network(unit)
-    require_one_island(switched.dc, unit.injections)
-    before = model.branch_flows(model.at_buses(state.injections), state.flows)
-    change = rerouting(switched, switched.change(before), stepped(model, state, before, unit))
-    question = f"{unit.question} during the outage of {switched.names[0]!r}"
-    basis = _basis_in(model, switched.dc, unit.injections, question, extrapolate)
-    return rows_after(model, switched, unit.flows, *change), weakest(basis, unit.basis)
+class DuringOutage:
+    """The factors of transfers during one outage, taken at this state or else at the operating point."""
+
+    def __init__(self, factors: "FactorSet", outage: Contingency, state: State | None = None) -> None:
+        known = state is not None or factors.operating_injections is not None
+        self._model, self._state = factors._model, state or operating_state(factors)
+        self._before = self._model.flows_in(self._state)
+        self.switched = Switched(self._model, outage, self._before.injections if known else None)
+        self._change = self.switched.change(self._before)
+
+    def factors_of(self, unit: Transfer, extrapolate: bool) -> tuple[dict[str, float], Basis]:
+        model, switched = self._model, self.switched
+        require_in_network(unit)
+        require_one_island(switched.dc, unit.injections)
+        change = rerouting(switched, self._change, stepped(model, self._state, self._before, unit))
+        question = f"{unit.question} during the outage of {switched.names[0]!r}"
+        basis = _basis_in(model, switched.dc, unit.injections, question, extrapolate)
+        return rows_after(model, switched, unit.flows, *change), weakest(basis, unit.basis)
 
 
 def stepped(model: LearnedNetwork, state: State, before: BranchFlows, unit: Transfer) -> BranchFlows:
     """The state after a small step of the transfer."""
     injections, flows = before.injections + _STEP_MW * unit.injections, state.flows + _STEP_MW * unit.flows
-    return model.branch_flows(injections, flows, before.resistance)
+    return model.branch_flows(injections, flows, before.resistance)._replace(shifted=before.shifted)
 
 
 def rerouting(
@@ -158,7 +174,7 @@ def _dc_flows(dc: DcModel, injections: Floats) -> tuple[Floats, Floats]:
 def _network_flows(factors: "FactorSet", injections: Floats) -> Floats:
     """The rows' factors by the network alone, with its marginal losses."""
     model, state = factors._model, operating_state(factors)
-    before = model.branch_flows(model.at_buses(state.injections), state.flows)
+    before = model.flows_in(state)
     change = Switched(model, None, before.injections).change(before, _STEP_MW * injections)
     return model.at_rows(*change)[:, 0] / _STEP_MW
 

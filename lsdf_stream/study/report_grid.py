@@ -7,10 +7,10 @@ import numpy as np
 
 from lsdf_stream.errors import UnsupportedError, counted, name_some
 from lsdf_stream.model.answers import Loading, ParameterRow
-from lsdf_stream.model.branch_facts import largest_factors
 from lsdf_stream.model.diagram import places
 from lsdf_stream.model.factors import FactorSet
 from lsdf_stream.model.network import Branch, Network
+from lsdf_stream.model.relief import largest_factors
 from lsdf_stream.model.rows import CONTROL, INJECTION, branch_of
 from lsdf_stream.study import page
 from lsdf_stream.study.page import Html, element

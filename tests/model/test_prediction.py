@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from lsdf_stream import InputError, fit
+from lsdf_stream.model.contingency import Contingency
 from tests.support.dc_grids import DcGrid
 from tests.support.questions import STATION_MW, STATION_SET, dc_flows, lossless_set
 from tests.support.scenarios import injections_at
@@ -82,6 +83,8 @@ def test_new_control_values_move_the_flows_of_every_question():
     assert many.flows[0] == pytest.approx(list(truth.values()), abs=1e-3)
     after = factors.post_outage_flows(STATION_MW, "AB", controls=pd.Series({"CE": -2}))
     assert after.flows == pytest.approx(dc_flows(network, STATION_MW, open=["AB"]), abs=1e-3)
+    closing = factors.post_outage_flows(branch=Contingency(close="BE"), controls={"CE": -2})
+    assert closing.flows == pytest.approx(dc_flows(network, STATION_MW, close=["BE"]), abs=1e-3)
     chosen = factors.select(["flow_to/DE"]).predict(controls={"CE": -2})
     assert chosen.flows == pytest.approx({"flow_to/DE": truth["flow_to/DE"]}, abs=1e-3)
 

@@ -7,10 +7,10 @@ from fastapi import APIRouter, Query, Request
 from pydantic import BaseModel
 
 from lsdf_stream.errors import InputError, UnsupportedError
-from lsdf_stream.model.branch_facts import largest_factors
 from lsdf_stream.model.diagram import places
 from lsdf_stream.model.factors import FactorSet
 from lsdf_stream.model.prediction import state_of
+from lsdf_stream.model.relief import largest_factors
 from lsdf_stream.model.rows import FROM, TO
 from lsdf_stream.service.web.lookup import GRID, in_turn
 from lsdf_stream.service.web.question_documents import BranchParameters, FromSet
