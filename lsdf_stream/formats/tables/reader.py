@@ -53,7 +53,9 @@ def read_snapshots(
     options, notes = options or TableOptions(), notes or Notes()
     tag_map = read_tag_map(options.tag_map, options.encoding, options.decimal) if options.tag_map else None
     if tag_map and tag_map.unfilled:
-        notes.warn(f"the tag map has rows without a tag, which were left out: {name_some(tag_map.unfilled)}")
+        notes.warn(
+            f"tag map rows with no tag (fill or delete them) were left out: {name_some(tag_map.unfilled)}"
+        )
     translator, spellings, empty = Translator(tag_map, options.limits), Spellings(), True
     with ExitStack() as stack, placed(name_files(files)):
         copies = [stack.enter_context(_rereadable(path)) for path in files]
