@@ -69,6 +69,11 @@ def test_every_field_that_is_left_out_is_named(take):
     assert warnings == "fields were left out: 'data.q', 'Site', 'Quality'"
 
 
+def test_a_unit_is_not_used_without_its_multiplier(take):
+    found = take([reading(A, 0, 5, unit="W", unitMultiplier="M")])
+    assert found == ([{A: 5}], "fields were left out: 'unit', 'unitMultiplier'")
+
+
 def test_snapshot_messages_name_each_left_out_field_once():
     decoder, body = SnapshotDecoder(grid="north"), {"timestamp": at(0), "injection": {"A": 1}}
     for others, named in [

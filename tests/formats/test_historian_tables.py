@@ -39,6 +39,7 @@ LAYOUTS = {
     "descriptions, then units": f"time,{A},{L} | ,North unit MW,Line | UTC,MW,kW | {T0},1,2000 | {T1},3,4000",
     "units above the header": f"Unit,kW,MW | time,{A},{L} | {T0},1000,2 | {T1},3000,4",
     "a column of units": f"time,tag,value,Unit | {T0},{A},1000,kW | {T0},{L},2,MW | {T1},{A},3,MW | {T1},{L},4,",
+    "a unit beside its multiplier": f"time,tag,value,unit,multiplier | {T0},{A},1,W,M | {T0},{L},2,W,M | {T1},{A},3,W,M | {T1},{L},4,W,M",
     "a rule and a row count": f"time,{A},{L} | ---,---,--- | {T0},1,2 | {T1},3,4 |  | 2 rows selected.",
     "totals": f"time,{A},{L} | {T0},1,2 | {T1},3,4 | Sum,4,6 | Average,2,3 | End of report,,",
     "an end line with a count": f'I,UNITS,1,SETTLED,{A},{L} | D,UNITS,1,{T0},1,2 | D,UNITS,1,{T1},3,4 | C,"END OF REPORT",4',
@@ -167,7 +168,9 @@ def test_a_header_that_names_a_zone_is_not_taken_as_utc_in_silence(tmp_path):
     assert notes.warnings == ["the times in 'Time (CET)' are taken as UTC; name their zone with --timezone"]
 
 
-@pytest.mark.parametrize(("mapped", "value"), [(",", 1.5), ("kW,", 1.5), (",0.001", 1.5), (",1", 1.5)])
+@pytest.mark.parametrize(
+    ("mapped", "value"), [(",", 1.5), ("kW,", 1.5), (",0.001", 1.5), (",1", 1.5), (",0.0005", 0.75)]
+)
 @pytest.mark.parametrize("text", [f"time,P | ,kW | {T0},1500", f"time,P [kW] | {T0},1500"])
 def test_a_unit_that_both_the_file_and_the_tag_map_give_counts_once(tmp_path, text, mapped, value):
     tags = table(tmp_path, f"tag,quantity,id,unit,scale | P,injection,A,{mapped}", "tags.csv")

@@ -19,7 +19,7 @@ from lsdf_stream.formats.tables.values import ValueCells, conversion, of_good_qu
 from lsdf_stream.formats.tags.quality import USUAL_FLAGS
 from lsdf_stream.formats.tags.targets import tag_of_value
 from lsdf_stream.formats.tags.translator import UNKNOWN
-from lsdf_stream.formats.tags.units import UNIT_NAMES, mentions_unit, split_unit
+from lsdf_stream.formats.tags.units import mentions_unit, split_unit, unit_names
 from lsdf_stream.formats.tags.windows import Readings, readings_of
 from lsdf_stream.formats.text.times import is_time, is_time_of_day
 from lsdf_stream.formats.text.words import squeeze
@@ -60,7 +60,7 @@ class LongTable:
         several = len(options.value_fields) > 1 and options.value_field not in named.values()
         self._endings = [named[column] for column in self._values] if named and several else []
         self._quality = self._quality_columns(sheet)
-        self._grid, self._unit = find_column(sheet, "grid"), find_column(sheet, *UNIT_NAMES)
+        self._grid, self._unit = find_column(sheet, "grid"), find_column(sheet, *unit_names(sheet.header))
         if self._unit in self._tags:
             self._unit = None
         head = Head(sheet, self._values if not named else ())

@@ -8,7 +8,7 @@ from lsdf_stream.formats.left_out import LeftOutFields
 from lsdf_stream.formats.limits import shorten
 from lsdf_stream.formats.options import Conventions
 from lsdf_stream.formats.tags.quality import USUAL_FLAGS
-from lsdf_stream.formats.tags.units import UNIT_NAMES
+from lsdf_stream.formats.tags.units import unit_names
 from lsdf_stream.formats.text.words import squeeze
 
 Fields = dict[str, object]
@@ -40,7 +40,7 @@ class FieldFinder:
         self._required = [*conventions.tag_fields, *self._times]
         self._wanted = [*self._required, *self._values, *conventions.quality_fields]
         self._needs_quality = conventions.needs_quality
-        self._implied = (*UNIT_NAMES, *(("quality", *USUAL_FLAGS) if conventions.implies_flags else ()))
+        self._implied = ("quality", *USUAL_FLAGS) if conventions.implies_flags else ()
         self._parents = {
             squeeze(name[:k]) for name in self._wanted for k, mark in enumerate(name) if mark == "."
         }
@@ -113,7 +113,7 @@ class FieldFinder:
             if not self._needs_quality and "quality" not in body and "quality" not in self._required:
                 found.pop("quality", None)  # in another spelling it is implied, like the flags
             names = {key: name for name, key in found.items() if key is not None}
-            for word in self._implied:
+            for word in (*self._implied, *unit_names(keys)):
                 if word in spelled:
                     names.setdefault(spelled[word], spelled[word])
             is_whole = {*self._required, self._values[0]} <= set(names.values())

@@ -130,7 +130,7 @@ class Translator:
                 return size
             if megawatts(said.unit) == size:
                 return 1.0
-        elif size in (1, abs(said.scale or 0)):
+        elif size == 1 or 0.01 <= abs(said.scale or 0) / size <= 10:  # it may hold a share of a plant too
             return 1.0
         stated = f"the unit {said.unit}" if said.scale in (None, 1, -1) else f"the scale {said.scale:g}"
         cause = f"the data gives {tag!r} in {shorten(unit)}, but the tag map gives it {stated}"

@@ -1,6 +1,7 @@
 """Units of active power, as tag maps and exports write them."""
 
 import re
+from collections.abc import Iterable
 
 _MEGAWATTS = {
     name + plural: size
@@ -12,6 +13,11 @@ _UNIT = re.compile(r"(?<![a-z])([kmg]|kilo|mega|giga)(w|watts?)h?\b|^\W*(w|watts
 _BRACKETS = re.compile(r"[\[(]([^][()]{1,12})[\])]$")
 
 UNIT_NAMES = ("unit", "units", "uom", "engunits", "unitsabbreviation")  # of a column or a field, squeezed
+
+
+def unit_names(beside: Iterable[str]) -> tuple[str, ...]:
+    """The names under which to look for a unit. None beside a multiplier, with which CIM's W may be MW."""
+    return () if any("multiplier" in name.casefold() for name in beside) else UNIT_NAMES
 
 
 def megawatts(unit: str) -> float | None:
