@@ -77,6 +77,7 @@ class Network:
         internal_buses: buses that no feed is expected to carry, such as transformer star points
             and the nodes between a substation's switches.
         coordinates: a bus with its x (or longitude) and y (or latitude), where the file has them.
+        bus_aliases, branch_aliases: another id that a feed may use, and the id here.
     """
 
     branches: tuple[Branch, ...]
@@ -85,17 +86,24 @@ class Network:
     internal_buses: tuple[str, ...] = ()
     switches: tuple[Switch, ...] = ()
     coordinates: tuple[tuple[str, float, float], ...] = ()
+    bus_aliases: tuple[tuple[str, str], ...] = ()
+    branch_aliases: tuple[tuple[str, str], ...] = ()
 
     def __post_init__(self) -> None:
         if not self.branches:
             raise InputError("the network has no branches")
-        uses = Counter(each.id for each in self._elements)
+        uses = Counter(self.element_ids)
         if repeated := [name for name, count in uses.items() if count > 1]:
             raise InputError(f"parallel branches need ids of their own; repeated: {name_some(repeated)}")
 
     @property
     def _elements(self) -> tuple[Branch | Switch, ...]:
         return (*self.branches, *self.switches)
+
+    @cached_property
+    def element_ids(self) -> tuple[str, ...]:
+        """The ids of the branches, then of the switches."""
+        return tuple(each.id for each in self._elements)
 
     @cached_property
     def buses(self) -> tuple[str, ...]:
@@ -172,6 +180,37 @@ class Network:
                 )
         return replace(self, branches=tuple(branches.values()))
 
+    def renamed(self, buses: Mapping[str, str], elements: Mapping[str, str]) -> "Network":
+        """The same network with new ids for some buses, and for some branches and switches."""
+
+        def bus(name: str) -> str:
+            return buses.get(name, name)
+
+        def element(old: _Element) -> _Element:
+            return replace(
+                old, id=elements.get(old.id, old.id), from_bus=bus(old.from_bus), to_bus=bus(old.to_bus)
+            )
+
+        if not (buses or elements):
+            return self
+        return Network(
+            branches=tuple(map(element, self.branches)),
+            fused=tuple((bus(start), bus(end)) for start, end in self.fused),
+            slack_buses=tuple(map(bus, self.slack_buses)),
+            internal_buses=tuple(map(bus, self.internal_buses)),
+            switches=tuple(map(element, self.switches)),
+            coordinates=tuple((bus(name), x, y) for name, x, y in self.coordinates),
+            bus_aliases=tuple((alias, bus(name)) for alias, name in self.bus_aliases),
+            branch_aliases=tuple((alias, elements.get(name, name)) for alias, name in self.branch_aliases),
+        )
+
+    def in_ids_of(self, buses: Iterable[str], elements: Iterable[str]) -> "Network":
+        """The same network under those of its aliases that a feed uses."""
+        return self.renamed(
+            _adopted(self.bus_aliases, set(buses), set(self.buses)),
+            _adopted(self.branch_aliases, set(elements), set(self.element_ids)),
+        )
+
     def with_reactances(self, multiples: Mapping[str, float]) -> "Network":
         """The same network with some reactances multiplied."""
         branches = tuple(
@@ -186,3 +225,7 @@ def _opened(elements: tuple[_Element, ...], ids: frozenset[str]) -> tuple[_Eleme
         each if each.closed != (each.id in ids) else replace(each, closed=not each.closed)
         for each in elements
     )
+
+
+def _adopted(aliases: Iterable[tuple[str, str]], fed: set[str], taken: set[str]) -> dict[str, str]:
+    return {name: alias for alias, name in aliases if alias in fed and name not in fed and alias not in taken}

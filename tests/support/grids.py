@@ -43,6 +43,13 @@ def ring():
     return copy.deepcopy(_ring())
 
 
+def with_features(*features):
+    net = ring()
+    for feature in features:
+        feature(net)
+    return net
+
+
 def islands(net):
     first, second, third = pp.create_buses(net, 3, 220)
     for pair in ((first, second), (second, third), (third, first)):

@@ -1,7 +1,9 @@
 """A network as a table with a row for each branch or switch."""
 
 import csv
+from collections.abc import Iterable
 from dataclasses import asdict
+from io import StringIO
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,7 @@ from lsdf_stream.errors import InputError
 from lsdf_stream.formats.limits import DEFAULT_LIMITS, check_ids
 from lsdf_stream.formats.options import DecimalMark
 from lsdf_stream.formats.placing import placed
+from lsdf_stream.formats.stored.replacing import replacing
 from lsdf_stream.formats.tables.sheets.records import Record, RecordTable
 from lsdf_stream.formats.text.decoding import spreadsheet_safe
 from lsdf_stream.model.network import Branch, Network, Switch
@@ -52,16 +55,32 @@ def read_branch_table(
 
 
 def write_branch_table(path: Path | str, network: Network) -> None:
-    """An optional column is written only if some row needs it. Fused buses get a closed switch."""
+    write_rows(Path(path), _rows(network))
+
+
+def branch_table_text(network: Network) -> str:
+    return _csv(_rows(network))
+
+
+def write_rows(path: Path, rows: Iterable[Iterable[Any]]) -> None:
+    with replacing(path) as file:
+        file.write(_csv(rows).encode())
+
+
+def _csv(rows: Iterable[Iterable[Any]]) -> str:
+    text = StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in rows)
+    return text.getvalue()
+
+
+def _rows(network: Network) -> list[list[Any]]:
+    """An optional column is there only if some row needs it. Fused buses get a closed switch."""
     links = (Switch(f"{start}={end}", start, end) for start, end in network.fused)
     rows = [asdict(branch) for branch in network.branches]
     rows += [asdict(switch) | {"switch": True} for switch in (*network.switches, *links)]
     needed = [name for name, usual in _DEFAULTS.items() if any(row.get(name, usual) != usual for row in rows)]
     columns = ("from_bus", "to_bus", *_IMPEDANCES, *needed)
-    with Path(path).open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(("branch", *columns))
-        writer.writerows([_cell(row.get(name)) for name in ("id", *columns)] for row in rows)
+    return [["branch", *columns], *([row.get(name) for name in ("id", *columns)] for row in rows)]
 
 
 def _cell(value: Any) -> str | float | None:

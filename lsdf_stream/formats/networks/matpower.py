@@ -1,6 +1,5 @@
 """MATPOWER cases. The file is read as data: its MATLAB is never run."""
 
-import re
 from collections import Counter
 
 import numpy as np
@@ -15,29 +14,36 @@ from lsdf_stream.formats.networks.ac_case import (
     two_ports,
     without_full_turns,
 )
+from lsdf_stream.formats.networks.matlab import Script
 from lsdf_stream.model.arrays import Floats, Indices, positions
 from lsdf_stream.model.network import BASE_MVA, Network
 
 # The leading columns of each matrix, under the names that MATPOWER's manual gives them.
 _COLUMNS = {
-    "bus": "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA",
-    "gen": "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS",
-    "branch": "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS",
+    "bus": "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN",
+    "gen": "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN",
+    "branch": "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS ANGMIN ANGMAX",
     "dcline": "F_BUS T_BUS BR_STATUS PF PT QF QT VF VT PMIN PMAX QMINF QMAXF QMINT QMAXT LOSS0 LOSS1",
 }
+# How many of them a file must have, and how many are read.
+_WIDTHS = {"baseMVA": (1, 1), "bus": (9, 10), "gen": (8, 8), "branch": (11, 11), "dcline": (17, 17)}
+_CONSTANTS = {
+    name: number
+    for field in ("bus", "gen", "branch")
+    for number, name in enumerate(_COLUMNS[field].split(), 1)
+}
 _PV, _SLACK, _ISOLATED = 2, 3, 4
-
-_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$|[%#][^\n]*", re.MULTILINE | re.DOTALL)
-_ROW = re.compile(r"(?:\.\.\.[^\n]*\n|[^;\n])+")
 
 Table = dict[str, Floats]
 
 
 def parse_matpower(text: str) -> AcCase:
     """Bus ids are the bus numbers. Branch ids are the row numbers in `mpc.branch`, from 1."""
-    code = _COMMENT.sub(lambda comment: "\n" * comment[0].count("\n"), text.replace("\r\n", "\n"))
-    bus, branch = _matrix(code, "bus", required=True), _matrix(code, "branch", required=True)
-    gen, link = _matrix(code, "gen"), _matrix(code, "dcline")
+    script = Script(text, _WIDTHS, _CONSTANTS)
+    if not script.fields and "chgtab" in text:
+        raise InputError("this is a table of changes to a case, such as contingencies, and no case itself")
+    bus, branch = _matrix(script, "bus", required=True), _matrix(script, "branch", required=True)
+    gen, link = _matrix(script, "gen"), _matrix(script, "dcline")
     buses = _ids(bus["BUS_I"])
     if repeated := [name for name, count in Counter(buses).items() if count > 1]:
         raise InputError(f"mpc.bus numbers more than one bus {name_some(repeated)}")
@@ -50,16 +56,22 @@ def parse_matpower(text: str) -> AcCase:
 
     starts, ends = locate(branch["F_BUS"], "branch"), locate(branch["T_BUS"], "branch")
     live = bus["BUS_TYPE"] != _ISOLATED
-    rebase = BASE_MVA / _base_mva(code)
+    rebase = BASE_MVA / _base_mva(script)
     impedance = (branch["BR_R"] + 1j * branch["BR_X"]) * rebase
     tap = np.where(branch["TAP"] == 0, 1, branch["TAP"]) * np.exp(1j * np.radians(branch["SHIFT"]))
+    places = script.texts.get("bus_name", [])
+    pairs = zip(starts, ends, strict=True)
+    names = [f"{places[a]} - {places[b]}" if len(places) == len(buses) else None for a, b in pairs]
     branches = dc_branches(
         [str(row + 1) for row in range(len(tap))],
         [(buses[start], buses[end]) for start, end in zip(starts, ends, strict=True)],
         impedance,
         tap,
         ((branch["BR_STATUS"] > 0) & live[starts] & live[ends]).tolist(),
-        [Details(rating_mw=rating(mva)) for mva in branch["RATE_A"]],
+        [
+            Details(rating_mw=rating(mva), name=name)
+            for mva, name in zip(branch["RATE_A"], names, strict=True)
+        ],
     )
 
     gen = {name: column[gen["GEN_STATUS"] > 0] for name, column in gen.items()}
@@ -89,46 +101,18 @@ def _ids(numbers: Floats) -> tuple[str, ...]:
     return tuple(f"{number:.15g}" for number in numbers.tolist())
 
 
-def _line(code: str, position: int) -> int:
-    return code.count("\n", 0, position) + 1
-
-
-def _assignment(code: str, field: str, value: str) -> re.Match[str] | None:
-    """The one statement that sets a field. Any other would change it in a way we cannot follow."""
-    statements = list(re.finditer(rf"(?:^|;)[ \t]*\w+\.{field}\b[^=\n]*=(?!=)", code, re.MULTILINE))
-    if not statements:
-        return None
-    literal = re.compile(rf";?\s*\w+\.{field}\s*=\s*{value}[ \t]*(?=;|$)", re.MULTILINE)
-    match = literal.match(code, statements[0].start())
-    if match is None or len(statements) > 1:
-        line = _line(code, statements[1 if match else 0].start())
-        raise InputError(
-            f"line {line} does not give mpc.{field} as plain numbers; if the case computes it, "
-            "load the case in MATPOWER and write it out with savecase"
-        )
-    return match
-
-
-def _base_mva(code: str) -> float:
-    match = _assignment(code, "baseMVA", r"(\d+\.?\d*(?:[eE][-+]?\d+)?)")
-    if match is None or float(match[1]) == 0:
+def _base_mva(script: Script) -> float:
+    base = script.fields.get("baseMVA", np.zeros(1))
+    if base.size != 1 or not 0 < base.item() < np.inf:
         raise InputError("mpc.baseMVA is missing or zero")
-    return float(match[1])
+    return float(base.item())
 
 
-def _matrix(code: str, field: str, *, required: bool = False) -> Table:
-    names = _COLUMNS[field].split()
-    match = _assignment(code, field, r"\[([^\]]*)\]")
-    if match is None and required:
+def _matrix(script: Script, field: str, *, required: bool = False) -> Table:
+    if field not in script.fields and required:
         raise InputError(f"there is no mpc.{field}, so this is not a MATPOWER case of format version 2")
-    rows = []
-    for row in _ROW.finditer(code, *match.span(1)) if match else ():
-        cells = re.sub(r"\.\.\..*|,", " ", row[0]).split()
-        try:
-            if cells:
-                rows.append([float(cell) for _, cell in zip(names, cells[: len(names)], strict=True)])
-        except ValueError:
-            raise InputError(
-                f"line {_line(code, row.start())}: a row of mpc.{field} needs at least {len(names)} numbers"
-            ) from None
-    return dict(zip(names, np.array(rows).reshape(-1, len(names)).T, strict=True))
+    width = _WIDTHS[field][0]
+    matrix = script.fields.get(field, np.empty((0, width)))
+    if matrix.shape[1] < width:
+        raise InputError(f"mpc.{field} needs at least {width} columns")
+    return dict(zip(_COLUMNS[field].split()[:width], matrix.T[:width], strict=True))

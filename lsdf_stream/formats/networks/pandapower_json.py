@@ -21,6 +21,11 @@ def parse_net(text: str) -> Any:
     content = _decode(text)
     if isinstance(content, dict) and content.get("_class") == "pandapowerNet":
         content = _decode(content.get("_object"))
+    if isinstance(content, dict) and isinstance(content.get("bus"), dict) and "vn_kv" in content["bus"]:
+        raise InputError(
+            "this is the layout of pandapower before 1.6; load it with pandapower.from_json "
+            "and save it again with pandapower.to_json"
+        )
     if not isinstance(content, dict) or not _is_table(content.get("bus")):
         raise InputError("this JSON is not a network saved by pandapower.to_json")
     net = pandapower.create_empty_network(add_stdtypes=False)

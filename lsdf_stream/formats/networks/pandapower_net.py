@@ -7,14 +7,11 @@ in service come from its tables, because its own conversion renumbers, fuses and
 import copy
 import json
 import warnings
-from collections import Counter
 from collections.abc import Iterator
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandapower
-import pandas as pd
 from pandapower.converter.pypower import to_ppc
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch, idx_bus
@@ -30,8 +27,17 @@ from lsdf_stream.formats.networks.ac_case import (
     two_ports,
     without_full_turns,
 )
+from lsdf_stream.formats.networks.pandapower_ids import (
+    WINDINGS,
+    Ids,
+    aliases,
+    ids_of_buses,
+    ids_of_elements,
+    text,
+    with_windings,
+)
 from lsdf_stream.model.arrays import Floats
-from lsdf_stream.model.network import BASE_MVA, Network
+from lsdf_stream.model.network import BASE_MVA, Network, Switch
 
 _END_COLUMNS = {
     "line": ("from_bus", "to_bus"),
@@ -40,7 +46,6 @@ _END_COLUMNS = {
     "switch": ("bus", "element"),
 }
 _UNLIMITED_KA = 9999  # pandapower's converters write 99999 for a line without a limit
-_WINDINGS = ("hv", "mv", "lv")
 _SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 # To the DC model these are injections like any other, but our AC power flow has no model of them.
 _UNMODELLED = ("xward", "svc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
@@ -61,12 +66,15 @@ class _Element(NamedTuple):
 def convert_net(net: Any) -> AcCase:
     """The network and operating point of a `pandapowerNet`, which is left unchanged."""
     _check(net)
-    bus_id = dict(zip(net.bus.index, _names(net.bus) or map(str, net.bus.index), strict=True))
+    plain_buses, bus_ids = ids_of_buses(net.bus)
+    bus_id = dict(zip(net.bus.index, bus_ids, strict=True))
     live = set(net.bus.index[net.bus.in_service])
     couplers = net.switch[net.switch.et == "b"]
     tables = {name: net[name] for name in (*_END_COLUMNS, "trafo3w")}
     tables["switch"] = couplers[couplers.z_ohm > 0]
-    elements = list(_elements(net, tables, bus_id, live))
+    ideal = couplers[~(couplers.z_ohm > 0)]
+    plain, by_table = ids_of_elements(tables, ideal)
+    elements = list(_elements(net, tables, by_table, bus_id, live))
     if not elements:
         raise InputError("the network has no branches")
     stars = tuple(dict.fromkeys(element.ends[1] for element in elements if element.table == "trafo3w"))
@@ -82,12 +90,24 @@ def convert_net(net: Any) -> AcCase:
     ports = two_ports(impedance, _at_both_ends(branch_rows, "BR_G", "BR_B") / rebase, tap)
     ports[flipped] = ports[flipped, ::-1, ::-1]
 
-    ideal = couplers[couplers.closed & ~(couplers.z_ohm > 0)]
-    fused = [(bus_id[a], bus_id[b]) for a, b in zip(ideal.bus, ideal.element, strict=True) if {a, b} <= live]
     grids, gens = _running(net.ext_grid), _running(net.gen)
     slacks = dict.fromkeys(bus_id[bus] for bus in (*grids.bus, *gens.bus[gens.slack]) if bus in live)
     places = tuple((bus_id[bus], *point) for bus, geo in net.bus.geo.items() if (point := _point(geo)))
-    network = without_full_turns(Network(branches, tuple(fused), tuple(slacks), stars, (), places))
+    rows = zip(by_table["coupler"], ideal.bus, ideal.element, ideal.closed, ideal.name, strict=True)
+    switches = tuple(
+        Switch(name, bus_id[a], bus_id[b], bool(closed) and {a, b} <= live, text(label))
+        for name, a, b, closed, label in rows
+    )
+    network = Network(
+        branches,
+        slack_buses=tuple(slacks),
+        internal_buses=stars,
+        switches=switches,
+        coordinates=places,
+        bus_aliases=aliases(plain_buses, bus_ids),
+        branch_aliases=aliases(*map(with_windings, (plain, by_table))),
+    )
+    network = without_full_turns(network)
     return _with_operating_point(net, network, ports, buses, np.pad(bus_rows, ((0, len(stars)), (0, 0))))
 
 
@@ -97,7 +117,7 @@ def _check(net: Any) -> None:
     for table in (net.trafo, net.trafo3w):
         if "tap_dependent_impedance" in table and table.tap_dependent_impedance.eq(True).any():
             raise InputError("tap-dependent impedances must be in pandapower 3's trafo_characteristic_table")
-    columns = {**_END_COLUMNS, "switch": ("bus",), "trafo3w": tuple(f"{side}_bus" for side in _WINDINGS)}
+    columns = {**_END_COLUMNS, "switch": ("bus",), "trafo3w": tuple(f"{side}_bus" for side in WINDINGS)}
     columns |= dict.fromkeys(("load", "gen", "sgen", "ext_grid"), ("bus",))
     columns["dcline"] = _END_COLUMNS["line"]
     for table, ends in columns.items():
@@ -110,29 +130,9 @@ def _running(table: Any) -> Any:
     return table[table.in_service.astype(bool)]
 
 
-def _names(table: Any) -> list[str] | None:
-    """The table's names, if every row has one of its own."""
-    names = [name for name in map(_text, table.name) if name]
-    return names if len(set(names)) == len(table) else None
-
-
-def _text(cell: Any) -> str | None:
-    if pd.isna(cell):
-        return None
-    return (f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()) or None
-
-
-def _branch_ids(tables: dict[str, Any]) -> dict[str, list[str]]:
-    numbered = {name: [f"{name}_{index}" for index in table.index] for name, table in tables.items()}
-    named = {name: _names(table) or numbered[name] for name, table in tables.items()}
-    uses = Counter(chain.from_iterable(named.values()))
-    return {
-        name: ids if all(uses[one] == 1 for one in ids) else numbered[name] for name, ids in named.items()
-    }
-
-
-def _elements(net: Any, tables: dict[str, Any], bus_id: dict[int, str], live: set[int]) -> Iterator[_Element]:
-    ids = _branch_ids(tables)
+def _elements(
+    net: Any, tables: dict[str, Any], ids: Ids, bus_id: dict[int, str], live: set[int]
+) -> Iterator[_Element]:
     opened = net.switch[~net.switch.closed]
     cut = set(zip(opened.et.map(_SWITCHED_TABLES), opened.element, opened.bus, strict=True))
 
@@ -150,11 +150,11 @@ def _elements(net: Any, tables: dict[str, Any], bus_id: dict[int, str], live: se
     # Every winding runs from its terminal to the star point, so `flow_from` is what a meter sees.
     table = tables["trafo3w"]
     for row, (index, name) in enumerate(zip(table.index, ids["trafo3w"], strict=True)):
-        for winding, side in enumerate(_WINDINGS):
+        for winding, side in enumerate(WINDINGS):
             bus = table.at[index, f"{side}_bus"]
             closed = table.at[index, "in_service"] and connected("trafo3w", index, bus)
             ends = (bus_id[bus], f"{name}_star")
-            limit, label = rating(table.at[index, f"sn_{side}_mva"]), _text(table.at[index, "name"])
+            limit, label = rating(table.at[index, f"sn_{side}_mva"]), text(table.at[index, "name"])
             more = Details(rating_mw=limit, name=label, transformer=name)
             position = winding * len(table) + row
             yield _Element(f"{name}_{side}", ends, closed, "trafo3w", position, more, side != "hv")
@@ -168,7 +168,7 @@ def _details(net: Any, kind: str, table: Any) -> list[Details]:
     elif kind == "trafo":
         limits = (table.sn_mva * table.df * table.parallel).to_numpy(float)
     details = [
-        Details(rating_mw=rating(round(limit, 3)), name=_text(name))
+        Details(rating_mw=rating(round(limit, 3)), name=text(name))
         for limit, name in zip(limits.tolist(), table.name, strict=True)
     ]
     if kind == "trafo":

@@ -131,8 +131,8 @@ class Balances:
     @cached_property
     def foreign_branches(self) -> Indices:
         """The positions, among the readings, of branches that carry power and that the network lacks."""
-        known = (*self.dc.branch_ids, *(switch.id for switch in self.network.switches))
-        return np.flatnonzero((positions(self.readings.branches, known) < 0) & (self.readings.levels > 0))
+        unknown = positions(self.readings.branches, self.network.element_ids) < 0
+        return np.flatnonzero(unknown & (self.readings.levels > 0))
 
     @cached_property
     def confirmed(self) -> Flags:

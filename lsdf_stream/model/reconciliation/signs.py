@@ -43,7 +43,8 @@ def _add_up_to(sign: int, readings: Readings) -> bool:
         return False  # the ends differ in both directions, so by error rather than by loss
     # Meters' gain errors can pass for small losses, so those must match more closely.
     allowed = np.where(losses > 0.002 * turnover, 0.5, 0.05) * losses
-    return bool(np.mean((losses > 1e-6 * turnover) & (np.abs(totals - sign * losses) < allowed)) > 0.6)
+    plausible = (losses > 1e-6 * turnover) & (losses < 0.05 * turnover)
+    return bool(np.mean(plausible & (np.abs(totals - sign * losses) < allowed)) > 0.6)
 
 
 def _add_up_to_less_than_nothing(readings: Readings) -> bool:

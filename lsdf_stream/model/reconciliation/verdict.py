@@ -65,6 +65,7 @@ def reconcile(
         findings["ends"], readings = _ENDS, readings.with_to_ends_turned()
     if network is None:
         return Reconciliation(None, findings=findings | _findings_of_the_feed(readings))
+    network = network.in_ids_of(buses, map(branch_of, rows))
     if readings.buses and readings.typical:
         result = _against_the_network(network, readings)
     else:
@@ -149,10 +150,9 @@ def _describes_another_grid(balances: Balances, disputed: Flags) -> bool:
 
 def _unshared_ids(network: Network, buses: Sequence[str], rows: Sequence[str]) -> str | None:
     """Only ids that the network lacks count. It is ordinary for a feed to leave some out."""
-    elements = {each.id for each in network.branches} | {each.id for each in network.switches}
     groups = {
         "buses": sorted(set(buses).difference(network.buses)),
-        "branches": sorted(set(map(branch_of, rows)) - elements),
+        "branches": sorted(set(map(branch_of, rows)).difference(network.element_ids)),
     }
     parts = [f"{kind} that the network lacks: {name_some(ids)}" for kind, ids in groups.items() if ids]
     return f"The feed and the network differ in their ids; {'; '.join(parts)}." if parts else None
