@@ -156,5 +156,5 @@ def test_a_file_that_is_cut_short_is_refused(tmp_path, form):
 
 def test_cgmes_without_its_boundary_set_is_refused_with_the_remedy(tmp_path):
     pp.network.create_micro_grid_be_network().save(tmp_path / "be.zip", "CGMES")
-    with pytest.raises(InputError, match="BaseVoltage .* the boundary set included"):
+    with pytest.raises(InputError, match=r"BaseVoltage .* the boundary set included"):
         read_network(tmp_path / "be.zip")

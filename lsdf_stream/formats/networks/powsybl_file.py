@@ -52,8 +52,8 @@ def load(path: Path, format_name: str, encoding: str | None = None) -> Any:
     try:
         if (suffix := _PLAIN_TEXT.get(_suffix(path))) and path.suffix.lower() in (_suffix(path), ".gz"):
             return pypowsybl.network.load_from_string(f"network{suffix}", _whole_text(path, encoding))
-        if format_name == "XIIDM" and path.suffix.lower() in (".xiidm", ".iidm", ".xml"):
-            return pypowsybl.network.load_from_binary_buffer(BytesIO(path.read_bytes()))  # under any name
+        if path.suffix.lower() in (".xiidm", ".iidm") and not path.suffix.islower():
+            return pypowsybl.network.load_from_string("network.xiidm", read_text(path, encoding))
         if (path.is_dir() or path.suffix.lower() == ".zip") and (profiles := _zipped_profiles(path)):
             return pypowsybl.network.load_from_binary_buffers(profiles)
         # pypowsybl keeps the working directory in which it was imported.
