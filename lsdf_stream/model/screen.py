@@ -12,10 +12,11 @@ from lsdf_stream.model.answers import Basis, Screen, ScreenedOutage, weakest
 from lsdf_stream.model.arrays import Floats
 from lsdf_stream.model.contingency import Contingency, Outage, contingency_of
 from lsdf_stream.model.learned_network import BranchFlows, LearnedNetwork
+from lsdf_stream.model.loss_change import LossDrawing
 from lsdf_stream.model.outages import network_basis
 from lsdf_stream.model.prediction import State
 from lsdf_stream.model.rows import branch_of
-from lsdf_stream.model.switching import LossDrawing, Switched, Trips
+from lsdf_stream.model.switching import Switched, Trips
 
 _BLOCK_VALUES = 1 << 17  # branches x outages that stay in cache together
 _MOST_IN_BLOCK = 64
@@ -30,11 +31,8 @@ class Watched:
         self.rows = np.flatnonzero(model.known_rows & np.isfinite(rating))
         if not len(self.rows):
             raise UnsupportedError("no metered branch has a rating; add ratings to the network")
-        self.rating, self._branch, self._sign = (
-            rating[self.rows],
-            model.branch[self.rows],
-            model.sign[self.rows],
-        )
+        self.rating = rating[self.rows]
+        self._branch, self._sign = model.branch[self.rows], model.sign[self.rows]
         self.names = [model.dc.branch_ids[branch] for branch in self._branch]
         unwatched = np.setdiff1d(np.flatnonzero(model.dc.closed), self._branch)
         self.unrated = tuple(model.dc.branch_ids[branch] for branch in unwatched)

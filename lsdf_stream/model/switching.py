@@ -5,17 +5,17 @@ Both classes give `change(flows)`: the change of each branch's midpoint flow and
 network anew, and so takes any one contingency.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from lsdf_stream.errors import InputError, IslandingError, UnsupportedError, name_some
 from lsdf_stream.model.arrays import Flags, Floats, Indices, positions
 from lsdf_stream.model.contingency import Contingency
 from lsdf_stream.model.dc import DcModel
-from lsdf_stream.model.learned_network import BranchFlows, LearnedNetwork, half_ends
+from lsdf_stream.model.learned_network import BranchFlows, LearnedNetwork
+from lsdf_stream.model.loss_change import LossDrawing, with_losses
 
 _IDLE_MW = 0.5  # a bus that injects less may be cut off without harm
 # A transfer between a branch's ends that finds less than this share of another path has none.
@@ -27,7 +27,7 @@ class Trips:
     """The outages of single closed branches, each on its own. Those that split the grid are set apart."""
 
     def __init__(
-        self, model: LearnedNetwork, branches: Indices, names: Sequence[str], drawing: "LossDrawing"
+        self, model: LearnedNetwork, branches: Indices, names: Sequence[str], drawing: LossDrawing
     ) -> None:
         self._model, self._drawing = model, drawing
         response = model.dc.flows(model.dc.incidence[branches].toarray().T)
@@ -49,7 +49,7 @@ class Trips:
             return intact
 
         lossless = self.lodf * flows.middle[self._branches]
-        return _with_losses(flows, lossless, self.opened, spread, self._drawing)
+        return with_losses(flows, lossless, self.opened, spread, self._drawing)
 
     def require_support(self, case: int, _: BranchFlows) -> None:
         if self._clearly_supported[case]:
@@ -110,7 +110,7 @@ class Switched:
 
     def change(self, flows: BranchFlows, more: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """`more` is a further change of injections, by the network's buses."""
-        return _with_losses(flows, self._lossless(flows, more), self.opened, self.dc.flows, self._drawing)
+        return with_losses(flows, self._lossless(flows, more), self.opened, self.dc.flows, self._drawing)
 
     def require_support(self, _: int, flows: BranchFlows) -> None:
         base = self._model.dc
@@ -173,59 +173,6 @@ class Switched:
         if unknown := [bus for (bus, _), position in zip(pairs, found, strict=True) if position < 0]:
             raise InputError(f"the network has no bus {name_some(unknown)} (ids are text)")
         return found
-
-
-class LossDrawing:
-    """Turns more losses by branch into a balanced change of nodal injections."""
-
-    def __init__(
-        self, model: LearnedNetwork, dc: DcModel, injections: Floats, keys: Floats | None = None
-    ) -> None:
-        nodes, supply = np.arange(dc.node_count), _loss_supply(model, dc, injections, keys)
-        self._ends = half_ends(dc)
-        self._islands = sparse.csr_array((np.ones(len(nodes)), (dc.island, nodes)))
-        self._supply = sparse.csr_array((supply, (nodes, dc.island)))
-
-    def __call__(self, loss: Floats) -> Floats:
-        drawn = self._ends @ loss
-        return np.asarray(self._supply @ (self._islands @ drawn) - drawn)
-
-
-def _with_losses(
-    flows: BranchFlows,
-    lossless: Floats,
-    opened: tuple[Indices, Indices],
-    spread: Callable[[Floats], Floats],
-    drawing: LossDrawing,
-) -> tuple[Floats, Floats]:
-    """More flow causes more loss, which is drawn at the branch's ends and moves flows again.
-
-    A second round would change that by the marginal loss, which is far less than the model's own error.
-    """
-
-    def more_loss(change: Floats) -> Floats:
-        loss = change + 2 * flows.middle[:, None]
-        loss *= change
-        loss *= flows.resistance[:, None]
-        loss[opened] = -flows.loss[opened[0]]
-        return loss
-
-    change = lossless
-    if flows.resistance.any():
-        change = spread(drawing(more_loss(change)))
-        change += lossless
-    return change, more_loss(change)
-
-
-def _loss_supply(model: LearnedNetwork, dc: DcModel, injections: Floats, keys: Floats | None) -> Floats:
-    """Each node's share of its island's losses: by the keys, else the slack buses, else by generation."""
-    node = dc.nodes(model.network.buses)
-    supply = np.zeros(dc.node_count)
-    slack = np.array([bus in model.network.slack_buses for bus in model.network.buses], dtype=float)
-    for weights in (slack if keys is None else keys, injections.clip(min=0), np.ones(len(node))):
-        unsupplied = np.bincount(dc.island, supply)[dc.island] <= 0
-        supply[unsupplied] = np.bincount(node, weights, dc.node_count)[unsupplied]
-    return np.asarray(supply / np.bincount(dc.island, supply)[dc.island])
 
 
 def _elements(model: LearnedNetwork, ids: Sequence[str], *, closed: bool) -> tuple[str, ...]:
