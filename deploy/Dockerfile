@@ -1,9 +1,10 @@
 # From the repository's root: docker build -f deploy/Dockerfile -t lsdf-stream:0.1.0 .
 FROM python:3.11-slim AS build
 WORKDIR /source
-COPY pyproject.toml README.md LICENSE ./
+COPY pyproject.toml README.md LICENSE .ci/constraints.txt ./
 COPY lsdf_stream lsdf_stream
-RUN python -m venv /opt/lsdf-stream && /opt/lsdf-stream/bin/pip install --no-cache-dir .
+RUN python -m venv /opt/lsdf-stream \
+    && /opt/lsdf-stream/bin/pip install --no-cache-dir --constraint constraints.txt ".[avro]"
 
 FROM python:3.11-slim
 RUN groupadd --gid 10001 lsdf \

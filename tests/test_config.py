@@ -35,7 +35,7 @@ def test_the_commented_file_shows_every_key_with_its_default():
 
 
 def test_the_documented_examples_load(load, monkeypatch):
-    for name in ("configuration", "operations"):
+    for name in ("configuration", "operations", "feed"):
         examples = re.findall(r"```yaml\n(.*?)```", (ROOT / f"docs/{name}.md").read_text(), re.DOTALL)
         assert examples
         for example in examples:
@@ -83,6 +83,15 @@ def test_variables_override_the_file(load, monkeypatch):
         ("kafka: {events_topic: lsdf.factors}", "four different names"),
         ("kafka: {security_protocol: SASL_SSL}", "needs sasl_mechanism"),
         ("kafka: {tls_ca: ca.pem}", "need security_protocol SSL"),
+        ("kafka: {extra_input_topics: [lsdf.events]}", "a topic that the service writes"),
+        ("kafka: {properties: {client.rak: a}}", r"no property client.rak \(is it client_rack"),
+        ("kafka: {properties: {acks: 1}}", "acks is set by lsdf-stream"),
+        ("kafka: {properties: {ssl.check.hostname: false}}", "set by lsdf-stream"),
+        ("kafka: {properties: {linger.ms: soon}}", "must be a whole number"),
+        ("kafka: {oauth_token_file: a}", "need sasl_mechanism OAUTHBEARER"),
+        ("kafka: {security_protocol: SASL_SSL, sasl_mechanism: OAUTHBEARER}", "needs either"),
+        ("schema_registry: {url: 'registry:8081'}", "must start with http"),
+        ("schema_registry: {url: 'http://a', username: b}", "go together"),
         ("tags: {timezone: Mars/Base}", "Mars/Base"),
         ("tags: {tag_map: a.csv}", "needs tags.grid"),
         ("files: {encoding: klingon}", "files.encoding"),

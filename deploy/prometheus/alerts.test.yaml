@@ -229,3 +229,106 @@ tests:
             exp_annotations:
               summary: a:9464 cannot write its checkpoints.
               runbook: docs/runbook.md#lsdfcheckpointfailing
+
+  - name: a stall fires, and a rebalance or a lost broker does not
+    interval: 1m
+    input_series:
+      - series: 'lsdf_ready{job="lsdf-stream", instance="a:9464"}'
+        values: 1 0 1 0x10
+      - series: 'lsdf_broker_reachable{job="lsdf-stream", instance="a:9464"}'
+        values: 1x13
+      - series: 'lsdf_ready{job="lsdf-stream", instance="b:9464"}'
+        values: 0x13
+      - series: 'lsdf_broker_reachable{job="lsdf-stream", instance="b:9464"}'
+        values: 0x13
+      - series: 'lsdf_publish_backlog_messages{job="lsdf-stream", instance="a:9464"}'
+        values: 0 2 0 3x10
+    alert_rule_test:
+      - alertname: LsdfNotReady
+        eval_time: 6m
+        exp_alerts: []
+      - alertname: LsdfNotReady
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: lsdf-stream, instance: "a:9464"}
+            exp_annotations:
+              summary: a:9464 reaches Kafka, but cannot read, publish or save.
+              runbook: docs/runbook.md#lsdfnotready
+      - alertname: LsdfPublishBacklog
+        eval_time: 6m
+        exp_alerts: []
+      - alertname: LsdfPublishBacklog
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: lsdf-stream, instance: "a:9464"}
+            exp_annotations:
+              summary: a:9464 has factors or events that Kafka has not confirmed.
+              runbook: docs/runbook.md#lsdfpublishbacklog
+
+  - name: a loss fires for an hour, also when it was counted before the first scrape
+    interval: 1m
+    input_series:
+      - series: 'lsdf_lost_messages_total{job="lsdf-stream", instance="a:9464"}'
+        values: 30x140
+      - series: 'lsdf_dropped_records_total{job="lsdf-stream", instance="a:9464"}'
+        values: 0x69 4x70
+    alert_rule_test:
+      - alertname: LsdfMessagesLost
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: lsdf-stream, instance: "a:9464"}
+            exp_annotations:
+              summary: Retention removed messages before a:9464 read them.
+              runbook: docs/runbook.md#lsdfmessageslost
+      - alertname: LsdfMessagesLost
+        eval_time: 70m
+        exp_alerts: []
+      - alertname: LsdfRecordsDropped
+        eval_time: 60m
+        exp_alerts: []
+      - alertname: LsdfRecordsDropped
+        eval_time: 75m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: lsdf-stream, instance: "a:9464"}
+            exp_annotations:
+              summary: Kafka refuses events or dead letters of a:9464.
+              runbook: docs/runbook.md#lsdfrecordsdropped
+      - alertname: LsdfRecordsDropped
+        eval_time: 135m
+        exp_alerts: []
+
+  - name: a risky topic fires until it is mended
+    interval: 1m
+    input_series:
+      - series: 'lsdf_topic_warnings{job="lsdf-stream", instance="a:9464"}'
+        values: 2x8 0x3
+    alert_rule_test:
+      - alertname: LsdfTopicSettings
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: lsdf-stream, instance: "a:9464"}
+            exp_annotations:
+              summary: The settings of a topic of a:9464 put data at risk.
+              runbook: docs/runbook.md#lsdftopicsettings
+      - alertname: LsdfTopicSettings
+        eval_time: 10m
+        exp_alerts: []
+
+  - name: the error is clearly worse than hot-start DC's
+    interval: 1m
+    input_series:
+      - series: 'lsdf_flow_error_megawatts{grid="north", model="lsdf", statistic="mean"}'
+        values: 0.5x50
+      - series: 'lsdf_flow_error_megawatts{grid="north", model="hot_start", statistic="mean"}'
+        values: 0.45x20 0.2x30
+    alert_rule_test:
+      - alertname: LsdfHighError
+        eval_time: 20m
+        exp_alerts: []
+      - alertname: LsdfHighError
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, grid: north, model: lsdf, statistic: mean}
+            exp_annotations:
+              summary: The factors of north miss flows by 0.5 MW on average.
+              runbook: docs/runbook.md#lsdfhigherror

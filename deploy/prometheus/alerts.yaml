@@ -19,6 +19,49 @@ groups:
           summary: "{{ $labels.instance }} cannot reach Kafka."
           runbook: docs/runbook.md#lsdfbrokerunreachable
 
+      - alert: LsdfNotReady
+        expr: lsdf_ready == 0 unless lsdf_broker_reachable == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} reaches Kafka, but cannot read, publish or save."
+          runbook: docs/runbook.md#lsdfnotready
+
+      - alert: LsdfPublishBacklog
+        expr: lsdf_publish_backlog_messages > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has factors or events that Kafka has not confirmed."
+          runbook: docs/runbook.md#lsdfpublishbacklog
+
+      # The second half is for a loss that is counted at start, before the first scrape.
+      - alert: LsdfMessagesLost
+        expr: >-
+          increase(lsdf_lost_messages_total[1h]) > 0
+          or (lsdf_lost_messages_total > 0 unless lsdf_lost_messages_total offset 1h)
+        labels: {severity: warning}
+        annotations:
+          summary: "Retention removed messages before {{ $labels.instance }} read them."
+          runbook: docs/runbook.md#lsdfmessageslost
+
+      - alert: LsdfRecordsDropped
+        expr: >-
+          increase(lsdf_dropped_records_total[1h]) > 0
+          or (lsdf_dropped_records_total > 0 unless lsdf_dropped_records_total offset 1h)
+        labels: {severity: warning}
+        annotations:
+          summary: "Kafka refuses events or dead letters of {{ $labels.instance }}."
+          runbook: docs/runbook.md#lsdfrecordsdropped
+
+      - alert: LsdfTopicSettings
+        expr: lsdf_topic_warnings > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The settings of a topic of {{ $labels.instance }} put data at risk."
+          runbook: docs/runbook.md#lsdftopicsettings
+
       # The second half is for a service that has no grid at all, and so no series for one.
       - alert: LsdfNoData
         expr: >-
@@ -52,6 +95,8 @@ groups:
           lsdf_flow_error_megawatts{model="lsdf", statistic="mean"} > 2
           or lsdf_flow_error_megawatts{model="lsdf", statistic="mean"}
           > ignoring (model) group_left () (lsdf_flow_error_megawatts{model="ptdf", statistic="mean"} + 0.01)
+          or lsdf_flow_error_megawatts{model="lsdf", statistic="mean"} > ignoring (model) group_left ()
+          (1.25 * lsdf_flow_error_megawatts{model="hot_start", statistic="mean"} + 0.01)
         for: 15m
         labels: {severity: warning}
         annotations:

@@ -11,3 +11,5 @@ scrape_configs:
       - targets: ["lsdf-stream:9464"]
     # With http.token:           authorization: {credentials_file: /etc/prometheus/lsdf-token}
     # With http.tls_certificate: scheme: https, and tls_config: {ca_file: ...}
+    # On Kubernetes, in place of static_configs; it finds each pod behind the headless service:
+    #   dns_sd_configs: [{names: [_http._tcp.lsdf-stream.default.svc.cluster.local]}]

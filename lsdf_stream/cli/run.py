@@ -19,7 +19,7 @@ def run(config: ConfigFile = None) -> None:
         from lsdf_stream.service.web.server import serve
 
         service = Service(settings)
-        with serve(service.board, settings.http) as address:
+        with serve(service.board, settings.http, settings) as address:
             _log.info("The status page is at %s", address)
             service.run(stop)
     _log.info("Stopped.")

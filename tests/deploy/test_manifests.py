@@ -11,9 +11,9 @@ import pytest
 import typer
 import yaml
 
+from lsdf_stream import bytes_needed
 from lsdf_stream.cli.main import build_app
 from lsdf_stream.config import load_config
-from lsdf_stream.engine.learner import Learner
 from tests.support.web import ROOT, require_tool
 
 DEPLOY = ROOT / "deploy"
@@ -91,7 +91,7 @@ def test_the_stack_mounts_files_that_exist_and_publishes_on_loopback_alone():
 def test_the_pod_has_room_for_the_grid_that_it_is_sized_for():
     allowed = yaml.safe_load(kubernetes()["ConfigMap"]["data"]["config.yaml"])["limits"]["max_memory_bytes"]
     limit = int(container()["resources"]["limits"]["memory"].removesuffix("Gi")) << 30
-    assert Learner.bytes_needed(2383, 5792) < allowed < limit
+    assert bytes_needed(2383, 5792) < allowed < limit
 
 
 def test_the_sizing_table_follows_the_learner():
@@ -99,8 +99,32 @@ def test_the_sizing_table_follows_the_learner():
     sizes = re.findall(r"^\| case.*? \| (\d+) \| (\d+) \| (\d+) \|", manual, re.M)
     assert len(sizes) == 6
     for buses, rows, reserved in (map(int, size) for size in sizes):
-        assert reserved == pytest.approx(Learner.bytes_needed(buses, rows) / 2**20, rel=0.1)
+        assert reserved == pytest.approx(bytes_needed(buses, rows) / 2**20, rel=0.1)
 
 
 def test_the_image_tag_is_this_release():
     assert container()["image"] == f"lsdf-stream:{version('lsdf-stream')}"
+
+
+def test_the_image_installs_the_pinned_versions():
+    dockerfile = (DEPLOY / "Dockerfile").read_text()
+    assert "--constraint constraints.txt" in dockerfile
+    copied = [name for line in re.findall(r"^COPY ([^-].*) \S+$", dockerfile, re.M) for name in line.split()]
+    assert ".ci/constraints.txt" in copied
+    assert {f"!{name}" for name in copied} <= set((DEPLOY / "Dockerfile.dockerignore").read_text().split())
+
+
+def test_the_service_monitor_finds_the_pods_their_port_and_their_token():
+    monitor = yaml.safe_load((DEPLOY / "kubernetes/service-monitor.yaml").read_text())["spec"]
+    service, (endpoint,) = kubernetes()["Service"], monitor["endpoints"]
+    assert monitor["selector"]["matchLabels"] == service["metadata"]["labels"]
+    assert service["metadata"]["labels"][monitor["jobLabel"]] == "lsdf-stream"
+    assert endpoint["port"] == service["spec"]["ports"][0]["name"]
+    token = "/run/secrets/{name}/{key}".format(**endpoint["authorization"]["credentials"])
+    assert {"name": "LSDF_HTTP__TOKEN_FILE", "value": token} in container()["env"]
+
+
+def test_the_runbook_looks_where_the_unit_and_the_image_keep_their_state():
+    folder = re.search(r"LSDF_STATE_DIR=(\S+)", UNIT.read_text())[1].replace("%S", "/var/lib")
+    assert f"LSDF_STATE_DIR={folder} " in (DEPLOY / "Dockerfile").read_text()
+    assert f"lsdf-stream state {folder}\n" in (ROOT / "docs/runbook.md").read_text()

@@ -1,9 +1,7 @@
 import json
 import re
 import subprocess
-from contextlib import contextmanager, suppress
 
-import httpx
 import pytest
 import yaml
 
@@ -13,48 +11,19 @@ from lsdf_stream.service.memory_log import MemoryLog
 from lsdf_stream.service.sender import send_snapshots
 from lsdf_stream.study.changes import Change
 from lsdf_stream.study.simulation import Scenario, simulate
-from tests.support.kafka_broker import free_port
+from tests.support.prometheus import PROMETHEUS, TOKEN, prometheus
 from tests.support.web import CASE, ROOT, eventually, require_tool, running, served
 
 pytestmark = pytest.mark.prometheus
 
-PROMETHEUS = ROOT / "deploy/prometheus"
 RULES = yaml.safe_load((PROMETHEUS / "alerts.yaml").read_text())["groups"][0]["rules"]
 DASHBOARD = json.loads((ROOT / "deploy/grafana/dashboards/lsdf-stream.json").read_text())
-TOKEN = "s3cret"
 
 
 def promtool(*arguments, given=None):
     command = [require_tool("promtool", "prometheus"), *arguments]
     result = subprocess.run(command, input=given, capture_output=True, text=True, check=False)
     assert result.returncode == 0, result.stdout + result.stderr
-
-
-@contextmanager
-def prometheus(folder, address):
-    """A real Prometheus with the shipped configuration, pointed at `address`. Yields a query function."""
-    config = yaml.safe_load((PROMETHEUS / "prometheus.yaml").read_text())
-    config["global"] = {"scrape_interval": "250ms"}
-    config["rule_files"] = [str(PROMETHEUS / name) for name in config["rule_files"]]
-    targets = [{"targets": [address.removeprefix("http://")]}]
-    config["scrape_configs"][0].update(static_configs=targets, authorization={"credentials": TOKEN})
-    (folder / "prometheus.yaml").write_text(yaml.safe_dump(config))
-    listening = f"127.0.0.1:{free_port()}"
-
-    def query(expression):
-        with suppress(httpx.TransportError):
-            response = httpx.get(f"http://{listening}/api/v1/query", params={"query": expression})
-            if response.status_code != 503:
-                return response.raise_for_status().json()["data"]["result"]
-        return None
-
-    command = [require_tool("prometheus", "prometheus"), "--config.file=prometheus.yaml"]
-    options = ["--storage.tsdb.path=data", f"--web.listen-address={listening}", "--log.level=error"]
-    with subprocess.Popen(command + options, cwd=folder) as process:
-        try:
-            yield query
-        finally:
-            process.kill()
 
 
 def test_the_rules_pass_their_unit_tests():

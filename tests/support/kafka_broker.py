@@ -65,6 +65,7 @@ class Broker:
         self.ports = {name: free_port() for name in protocols} | ({"PLAINTEXT": port} if port else {})
         self.address = self.address_of("PLAINTEXT")
         self.process = None
+        self.java_options = ["-Xms32m", "-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
         self.settings = {
             "process.roles": "broker,controller",
             "node.id": 1,
@@ -100,9 +101,8 @@ class Broker:
         return f"127.0.0.1:{self.ports[listener]}"
 
     def _java(self, *arguments):
-        quick_and_small = ["-Xms32m", "-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
         with self.log.open("a") as log:
-            command = ["java", *quick_and_small, "-cp", f"{kafka_jars()}/*", *arguments]
+            command = ["java", *self.java_options, "-cp", f"{kafka_jars()}/*", *arguments]
             return subprocess.Popen(command, stdout=log, stderr=log, stdin=subprocess.DEVNULL)
 
     def start(self):

@@ -6,6 +6,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from lsdf_stream.service.board import GridView
 from lsdf_stream.service.web.metrics import FAMILIES, exposition
+from lsdf_stream.service.web.screen_metrics import SCREEN_FAMILIES
 from tests.support.web import AWKWARD_NAME, ROOT, board_of, view, with_status
 
 
@@ -78,4 +79,4 @@ def test_named_series_are_bounded_and_leave_with_their_cause():
 
 def test_the_manual_lists_exactly_these_metrics():
     listed = re.findall(r"^\| `lsdf_(\w+?)(?:_total)?`", (ROOT / "docs/monitoring.md").read_text(), re.M)
-    assert sorted(listed) == sorted(FAMILIES)
+    assert sorted(listed) == sorted(FAMILIES | SCREEN_FAMILIES)

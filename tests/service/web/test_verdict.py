@@ -74,3 +74,13 @@ def test_silence_is_judged_by_the_feeds_own_pace(spacing, silence, state):
 def test_trouble_of_the_instance_reaches_every_grid():
     assert judge(view(), replace(CONNECTED, broker_reachable=False), time.time()).state == "caution"
     assert judge(view(), replace(CONNECTED, stopped=True), time.time()).state == "untrusted"
+
+
+@pytest.mark.parametrize(
+    ("part", "state"),
+    [(part, "caution") for part in ("broker", "group", "feed", "publishing")]
+    + [("checkpoint", "trusted"), ("input", "trusted")],
+)
+def test_a_stall_is_a_doubt_for_the_grids_that_it_touches(part, state):
+    verdict = judge(view(), replace(CONNECTED, problems={part: "the cause"}), time.time())
+    assert (verdict.state, "the cause" in verdict.reasons[0]) == (state, state == "caution")
