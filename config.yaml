@@ -52,7 +52,7 @@ topology:
 # A grid needs no entry: its first snapshots define it.
 grids:
 #  north:
-#    network: north.json               # pandapower JSON, MATPOWER .m or a branch table
+#    network: north.json               # a file or a CGMES folder: see docs/networks.md
 #    method: anchored                  # the default with a network; without one, plain is, but anchored is better
 #    monitored_branches: [L1, L7]      # learn these rows only; all if empty
 #    outages: [L1, [L7, L8]]           # to screen; a list trips together. Every single outage if empty

@@ -16,6 +16,7 @@ COMMANDS = (
     "send",
     "fetch",
     "check",
+    "network",
     "fit",
     "replay",
     "simulate",
