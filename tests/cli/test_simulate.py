@@ -1,3 +1,4 @@
+import re
 import shutil
 from pathlib import Path
 
@@ -105,6 +106,16 @@ def test_many_draws_that_do_not_converge_are_counted_and_warned_of(command):
     failures = simulate("case300", 10, Scenario(load_range=0.15, generators="fixed")).not_converged
     assert f"drawn again: {failures}." in result.stdout
     assert "no longer cover their range" in result.stderr
+
+
+def test_the_manuals_commands_and_events_run(command):
+    page = (Path(__file__).parents[2] / "docs/simulate.md").read_text().replace("\\\n", "")
+    for line in re.findall(r"^lsdf-stream simulate (.*)", page, re.M):
+        assert "Wrote" in command(line).stdout
+    events = re.findall(r"^\| `(100:\S+)`", page, re.M)
+    assert len(events) == 8
+    for event in events:
+        assert "Wrote 101" in command(f"case30 --out a.csv --snapshots 101 --event {event}").stdout
 
 
 @pytest.mark.parametrize(
