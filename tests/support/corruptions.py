@@ -4,8 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from lsdf_stream import Branch
+from lsdf_stream import Branch, LsdfError
+from lsdf_stream.model.dc import DcModel
 from lsdf_stream.model.rows import branch_of
+from lsdf_stream.study.operation.answers import ac_outage, ac_transfers, plant_pairs
+
+_MW = 20.0  # of a transfer
 
 
 def without_meters(data, ids):
@@ -135,3 +139,40 @@ OF_TOPOLOGY = (
     misspelt_branch,
     plant_at_wrong_bus,
 )
+ALL = (*OF_TOPOLOGY, wrong_reactance)
+
+
+class Questions:
+    """Transfers and outages at the end of a run of operation, with an AC power flow's answers."""
+
+    def __init__(self, run, count=12):
+        grid, at = run.grid, len(run.truth) - 1
+        self.rows, self.pairs = grid.rows, plant_pairs(grid, at, count)
+        self.transfers = ac_transfers(grid, at, self.pairs, _MW).flows
+        dc, flows = DcModel(run.network), np.abs(run.truth.flows[at, : len(run.network.branches)])
+        # What a nearly idle branch sheds is mostly the effect of its reactive power.
+        loaded = [k for k in np.flatnonzero(flows > np.median(flows)) if not dc.splits_without(k)]
+        chosen = np.random.default_rng(0).permutation(loaded)[:count]
+        self.outages = {dc.branch_ids[k]: (flows[k], ac_outage(grid, at, [dc.branch_ids[k]])) for k in chosen}
+
+    def errors(self, factors):
+        """Each answer's worst error as a share of the power moved, or NaN where it is refused."""
+        errors = [
+            self._error(lambda pair=pair: factors.transfer(*pair, _MW).flows, truth) / _MW
+            for pair, truth in zip(self.pairs, self.transfers, strict=True)
+        ]
+        for name, (moved, truth) in self.outages.items():
+            errors.append(self._error(lambda name=name: _outage_change(factors, name), truth) / moved)
+        return np.array(errors)
+
+    def _error(self, ask, truth):
+        try:
+            answer = ask()
+        except LsdfError:
+            return np.nan
+        return max(abs(answer[row] - mw) for row, mw in zip(self.rows, truth, strict=True) if row in answer)
+
+
+def _outage_change(factors, name):
+    before, after = factors.predict().flows, factors.post_outage_flows(branch=name).flows
+    return {row: mw - before[row] for row, mw in after.items()}

@@ -1,12 +1,14 @@
 """Networks that pypowsybl saved, with its own power flows and sensitivities under the file's ids."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
+import pandapower
 import pandas as pd
 import pypowsybl as pp
 
-from lsdf_stream import Snapshots
+from lsdf_stream import Snapshots, fit, read_network
 from tests.support.dc_grids import times
 
 SUFFIXES = {"XIIDM": ".xiidm", "CGMES": ".zip", "PSS/E": ".raw", "UCTE": ".uct"}
@@ -173,3 +175,66 @@ def sensitivities(net, variables, dc=False):
     analysis.add_branch_flow_factor_matrix(branches, list(variables))
     table = analysis.run(net, PARAMETERS).get_sensitivity_matrix()
     return table.rename(columns=lambda branch: f"flow_from/{branch}")
+
+
+def with_angles(data, net):
+    """The snapshots with each phase shifter's present angle as a control."""
+    alpha = net.get_2_windings_transformers(attributes=["alpha"]).alpha[net.get_phase_tap_changers().index]
+    return replace(data, controls=tuple(alpha.index), control_values=np.tile(-alpha, (len(data), 1)))
+
+
+def as_pandapower(net):
+    """The lines and transformers of a bus-breaker network as a pandapower network, under the same ids."""
+    twin = pandapower.create_empty_network(add_stdtypes=False)
+    kilovolts = net.get_voltage_levels().nominal_v[net.get_bus_breaker_view_buses().voltage_level_id]
+    names = [name.strip() for name in net.get_bus_breaker_view_buses().index]
+    bus = dict(
+        zip(
+            net.get_bus_breaker_view_buses().index,
+            pandapower.create_buses(twin, len(names), kilovolts.to_numpy(), name=names),
+            strict=True,
+        )
+    )
+    for row in net.get_lines(all_attributes=True).itertuples():
+        ends = bus[row.bus_breaker_bus1_id], bus[row.bus_breaker_bus2_id]
+        pandapower.create_line_from_parameters(twin, *ends, 1, row.r, row.x, 0, 1, name=row.Index)
+    for row in net.get_2_windings_transformers(all_attributes=True).itertuples():
+        ends = bus[row.bus_breaker_bus1_id], bus[row.bus_breaker_bus2_id]
+        low = twin.bus.vn_kv[ends[1]]
+        percent = complex(row.r_at_current_tap, row.x_at_current_tap) * 100 * 100 / low**2
+        rated = 100, low / row.rho, low, percent.real, abs(percent), 0, 0
+        pandapower.create_transformer_from_parameters(twin, *ends, *rated, -row.alpha, name=row.Index)
+    return twin
+
+
+def sensitivity_errors(factors, net):
+    """The worst errors against pypowsybl's AC sensitivity analysis.
+
+    One is of the transfers from each plant to the first, as a share of the power moved. The other is of
+    the phase shifters' factors, as a share of the largest.
+    """
+    names, plants = feed_buses(net), net.get_generators(attributes=["bus_breaker_bus_id", "bus_id"])
+    component = net.get_buses().synchronous_component[plants.bus_id].to_numpy()
+    plants = plants[component == 0].bus_breaker_bus_id.map(names)
+    table = sensitivities(net, [*plants.index, *factors.controls])
+    transfers = [0.0]
+    for plant, bus in plants[plants != plants.iloc[0]].items():
+        ours = pd.Series(factors.transfer(bus, plants.iloc[0]).flows)[table.columns]
+        transfers.append((ours - table.loc[plant] + table.loc[plants.index[0]]).abs().max())
+    ours = pd.DataFrame(factors.control_factors.T, factors.controls, factors.rows)[table.columns]
+    theirs = -table.loc[list(factors.controls)]
+    return max(transfers), ((ours - theirs).abs().max(axis=1) / theirs.abs().max(axis=1)).max()
+
+
+def fitted(path, net, count=60):
+    """Factors from the file and pypowsybl's power flows, and the snapshots that they come from."""
+    data = with_angles(snapshots(net, count), net)
+    return fit(data, path), data
+
+
+def fitted_from_pandapower(folder, net, data):
+    """The same with the grid as a pandapower file, which strips its ids."""
+    pandapower.to_json(as_pandapower(net), folder / "twin.json")
+    network = read_network(folder / "twin.json")
+    padded = (net.get_bus_breaker_view_buses().index, net.get_branches().index)
+    return fit(data, network.renamed(*({name.strip(): name for name in ids} for ids in padded)))

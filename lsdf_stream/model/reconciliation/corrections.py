@@ -14,7 +14,7 @@ from scipy.sparse.linalg import spsolve
 from lsdf_stream.errors import name_some
 from lsdf_stream.model.arrays import Floats, Indices
 from lsdf_stream.model.network import Branch, Network
-from lsdf_stream.model.reconciliation.current_law import Balances, gather
+from lsdf_stream.model.reconciliation.current_law import CLEARLY_BETTER, Balances, gather
 from lsdf_stream.model.reconciliation.readings import (
     FEWEST_TO_OUTVOTE,
     SLIP,
@@ -44,12 +44,14 @@ def _swap_ends(balances: Balances) -> Correction | None:
     candidates = balances.metered & ~balances.balanced[areas].all(axis=0) & (areas[0] != areas[1])
     candidates &= balances.levels > balances.tolerances[areas].min(axis=0)
     swapped = _likely_swaps(balances, swing, np.flatnonzero(candidates))
-    while len(swapped):
-        change, ends = _incidence(balances, swapped) @ swing[swapped], areas[:, swapped]
-        sound = balances.improved(ends[0], change[ends[0]]) & balances.improved(ends[1], change[ends[1]])
-        if sound.all():
-            break
-        swapped = swapped[sound]
+    incidence, ends = _incidence(balances, swapped), areas[:, swapped]
+    after = balances.residuals + incidence @ swing[swapped]
+    tolerances = balances.tolerances + abs(incidence) @ balances.unknown_losses.sum(axis=0)[swapped]
+    sound = np.ones(len(swapped), dtype=bool)
+    for area, sign in zip(ends, (1, -1), strict=True):
+        unswapped = level(after[area] - sign * swing[swapped])
+        sound &= level(after[area]) <= np.minimum(tolerances[area], CLEARLY_BETTER * unswapped)
+    swapped = swapped[sound]
     if not len(swapped):
         return None
     branches = balances.network.branches
@@ -101,7 +103,7 @@ def _move_ends(balances: Balances) -> Correction | None:
     moved: dict[int, Branch] = {}
     sentences = []
     for side, k, flow, home in zip(sides[mends], suspects[mends], flows[mends], homes[mends], strict=True):
-        node = _node_lacking(balances, flow)
+        node = _node_lacking(balances, flow, balances.unknown_losses[side, k])
         if node is None or not balances.fed[[home, balances.area[node]]].any():
             continue
         residuals = balances.residuals[[home, balances.area[node]]] * [[-1], [1]]
@@ -189,11 +191,31 @@ def _close_branches(balances: Balances) -> Correction | None:
     )
 
 
+def _close_switches(balances: Balances) -> Correction | None:
+    """An open switch between two areas that balance only together."""
+    opened = [switch for switch in balances.network.switches if not switch.closed]
+    starts = balances.area[balances.dc.nodes([switch.from_bus for switch in opened])]
+    ends = balances.area[balances.dc.nodes([switch.to_bus for switch in opened])]
+    joint = level(balances.residuals[starts] + balances.residuals[ends])
+    mended = (
+        balances.unbalanced[starts] & balances.unbalanced[ends] & balances.fed[starts] & balances.fed[ends]
+    )
+    mended &= joint <= balances.tolerances[starts] + balances.tolerances[ends]
+    ids = list({frozenset((starts[k], ends[k])): opened[k].id for k in np.flatnonzero(mended)}.values())
+    if not ids:
+        return None
+    network = balances.network.with_open(balances.network.open_branches.difference(ids))
+    return Correction(
+        network, f"Switch {name_some(ids)} is said to be open, but power passes it: it is closed."
+    )
+
+
 def _with_branches(network: Network, changed: dict[int, Branch]) -> Network:
     return replace(network, branches=tuple(changed.get(k, each) for k, each in enumerate(network.branches)))
 
 
 _KINDS: tuple[Callable[[Balances], Correction | None], ...] = (
+    _close_switches,
     _swap_ends,
     _add_branches,
     _move_ends,

@@ -12,6 +12,7 @@ from lsdf_stream.model.network import BASE_MVA, Network
 from lsdf_stream.model.reconciliation.readings import Readings, filled, level
 
 SIGNIFICANT = 2.0  # tolerances. A residual between one and two is neither sound nor evidence.
+CLEARLY_BETTER = 0.6  # of a residual: the most that a correction may leave of it
 _TOLERANCES = (1e-4, 0.1)  # of the readings round a bus: for a state estimator, and for the worst meters
 _UNKNOWN_LOSS = 0.02  # of the flow, on a branch whose resistance is unknown
 
@@ -68,7 +69,8 @@ class Balances:
         squares += (
             0.2 * readings.typical
         ) ** 2 + 1e-12  # rounding and dead bands do not shrink with the flow
-        sizes, losses = np.sqrt(self.to_areas @ squares), at_ends @ self._unknown_losses().ravel()
+        self.unknown_losses = self._unknown_losses()
+        sizes, losses = np.sqrt(self.to_areas @ squares), at_ends @ self.unknown_losses.ravel()
         self.accuracy = self._accuracy(sizes)
         self.node_tolerances: Floats = self.accuracy * np.sqrt(squares) + losses
         self.tolerances: Floats = self.accuracy * sizes + self.to_areas @ losses
@@ -167,7 +169,7 @@ class Balances:
     def improved(self, areas: Indices, change: Floats) -> Flags:
         """Whether it then balances, and clearly better than before."""
         return self.mended(areas, change) & (
-            level(self.residuals[areas] + change) < 0.6 * self.misfits[areas]
+            level(self.residuals[areas] + change) < CLEARLY_BETTER * self.misfits[areas]
         )
 
     @cached_property

@@ -112,4 +112,4 @@ def _estimate_reactances(balances: Balances, state: StateEstimate, added: Flags)
             branches[k] = replace(branches[k], x_pu=reactance)
         else:
             unknown[k] = True
-    return replace(dc.network, branches=tuple(branches)), unknown
+    return replace(dc.network, branches=tuple(branches)) if added.any() else dc.network, unknown
