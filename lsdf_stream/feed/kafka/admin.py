@@ -13,7 +13,13 @@ from lsdf_stream.feed.log import Numbering, Positions, Topic, TopicSettings
 
 _RETRY_SECONDS = 0.2
 _NO_LEADER = -1
-_PASSING = (errors.RetriableError, errors.KafkaTimeoutError, errors.Cancelled, OSError)
+_PASSING = (
+    errors.RetriableError,
+    errors.KafkaTimeoutError,
+    errors.Cancelled,
+    errors.UnknownBrokerIdError,
+    OSError,
+)
 
 _Answer = TypeVar("_Answer")
 _Ranges = dict[int, tuple[int, int]]
@@ -108,6 +114,14 @@ class Admin:
 
     def _offsets(self, topic: str, partitions: Iterable[int]) -> _Ranges:
         places = [TopicPartition(topic, partition) for partition in partitions]
+        try:
+            return self._list_offsets(places)
+        except errors.UnknownBrokerIdError:
+            self.close()  # A client knows only the brokers that were up when it started.
+            self._client = self._start()
+            return self._list_offsets(places)
+
+    def _list_offsets(self, places: list[Any]) -> _Ranges:
         starts, ends = (
             self._client.list_partition_offsets(dict.fromkeys(places, side), IsolationLevel.READ_COMMITTED)
             for side in (OffsetSpec.EARLIEST, OffsetSpec.LATEST)
