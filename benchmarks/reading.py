@@ -20,7 +20,8 @@ from lsdf_stream.formats.tables.sheets.numbers import NumberColumns
 from lsdf_stream.formats.tables.sheets.opening import header_with, open_sheet
 
 GROWTH = 4
-SIZES = {"rows": (500, 100), "tags": (50, 1000)}  # of the smaller input, by what then grows
+# Of the smaller input, by what then grows. Its header alone is past the small first chunk of a file.
+SIZES = {"rows": (500, 100), "tags": (20, 3000)}
 
 
 def exports(rows: int, tags: int) -> dict[str, list[str]]:

@@ -25,6 +25,7 @@ DAY = 24 * HOUR
 EARLIEST, LATEST = -719_161 * DAY, 2_932_895 * DAY  # the years 1 to 9999, with a day to spare
 EARLIEST_COUNT = 10**8  # seconds: a count since 1970 that falls before 1973 is in another unit
 
+_CACHED_TIMES = 1 << 14  # an export that is sorted by tag goes through all of its times for each tag
 _EPOCH = datetime(1970, 1, 1)
 _UTC_EPOCH = _EPOCH.replace(tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
@@ -137,7 +138,7 @@ def find_zone(name: str | None) -> ZoneInfo | None:
         raise InputError(f"{name!r} is not a time zone; examples are Europe/Berlin and UTC") from None
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=_CACHED_TIMES)
 def instants(stamp: Stamp, zone: ZoneInfo | None) -> tuple[int, int]:
     """The earlier and the later UTC time that a stamp may mean: the same, but in the hour that repeats."""
     wall = _EPOCH + stamp.micros * _MICROSECOND
@@ -163,7 +164,7 @@ def only_instant(stamp: Stamp, zone: ZoneInfo | None) -> int:
     return earlier
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=_CACHED_TIMES)
 def _parse(text: str, order: DateOrder | None) -> Stamp:
     text = _without_zero_fraction(text)
     if named := _ZONE_NAME.fullmatch(text):
