@@ -10,14 +10,14 @@ from tests.support import grids
 
 
 @pytest.fixture
-def saved(command):
+def saved(lsdf):
     features = (grids.fused_buses, grids.three_winding_transformers, grids.phase_shift)
     pp.to_json(grids.with_features(*features), "grid.json")
     return read_network("grid.json")
 
 
-def test_the_branch_table_reads_back_as_the_same_network(command, saved):
-    command("network grid.json --out branches.csv")
+def test_the_branch_table_reads_back_as_the_same_network(lsdf, saved):
+    lsdf("network grid.json --out branches.csv")
     table = read_network("branches.csv")
     assert (table.branches, table.switches, table.internal_buses) == (
         saved.branches,
@@ -26,8 +26,8 @@ def test_the_branch_table_reads_back_as_the_same_network(command, saved):
     )
 
 
-def test_a_skeleton_with_some_tags_filled_in_is_a_tag_map(command, saved):
-    command("network grid.json --tag-map-out tags.csv")
+def test_a_skeleton_with_some_tags_filled_in_is_a_tag_map(lsdf, saved):
+    lsdf("network grid.json --tag-map-out tags.csv")
     header, *rows = csv.reader(Path("tags.csv").read_text().splitlines())
     assert [row[2] for row in rows if row[1] == "injection"] == [
         bus for bus in saved.buses if "star" not in bus
