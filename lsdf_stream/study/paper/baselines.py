@@ -17,6 +17,7 @@ from lsdf_stream.study.power_flow import PowerFlow
 
 _STEP_MW = 0.1
 _RANK_TOLERANCE = 1e-10
+_DRAWS_PER_COLUMN, _SLACK = 4, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +64,18 @@ def min_max(seen: Snapshots) -> Linear:
 
 
 def _least_worst(basis: Floats, residual: Floats) -> Floats:
+    """Few draws bind, so the program starts with the worst ones, and takes in those that it misses."""
+    batch = _DRAWS_PER_COLUMN * basis.shape[1]
+    chosen, missed = np.zeros(len(residual), dtype=bool), np.abs(residual)
+    while True:
+        chosen[np.argsort(np.where(chosen, np.inf, -missed))[:batch]] = True
+        correction = _solve_program(basis[chosen], residual[chosen])
+        missed = np.abs(residual - basis @ correction)
+        if missed.max() <= (1 + _SLACK) * missed[chosen].max():
+            return correction
+
+
+def _solve_program(basis: Floats, residual: Floats) -> Floats:
     """Solved as the dual program, which has a constraint for each column instead of each draw."""
     scale = float(np.abs(residual).max()) or 1.0
     program = linprog(

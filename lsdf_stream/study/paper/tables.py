@@ -53,7 +53,7 @@ def other_models(findings: Sequence[Findings]) -> Table:
 
 
 def worst_cases(findings: Sequence[Findings]) -> Table:
-    costs = ("Power flows", "Linear programs", "CPU seconds")
+    costs = ("Power flows", "Min-max fits", "CPU seconds")
     errors = ("Usual mean", "Usual max", "Worst-case mean", "Worst-case max")
     rows = [(each.system.name, *row) for each in findings for row in each.worst_cases]
     return Table(("System", "Model", *costs, *errors), rows)

@@ -19,7 +19,7 @@ from lsdf_stream.study.paper.table import DETAILED_CASE, Errors, detailed_draws,
 from lsdf_stream.study.power_flow import PowerFlow
 from lsdf_stream.study.simulation import LOAD_SPREAD
 
-GAP, MOST_ROUNDS = 0.05, 30  # it ends once no row's search beats its fit by this share
+GAP, MOST_ROUNDS = 0.05, 20  # it ends once no row's search beats its fit by this share
 _NEGLIGIBLE_MW = 1e-4
 _STEPS = 3  # of one search
 _STEP_SHARES = np.array([1.0, 0.5, 0.2])  # of the way to the corner that the gradient points at
@@ -112,7 +112,7 @@ class WorstCase(NamedTuple):
 
     model: str
     power_flows: int
-    programs: int
+    fits: int
     seconds: float
     usual_mean: float
     usual_max: float
@@ -124,12 +124,10 @@ def compare_worst_cases(system: System, case: AcCase) -> list[WorstCase]:
     """LSDF and the iteration, on case II."""
     unseen, loads = detailed_draws(system, case, unseen=True), Loads(system, case)
 
-    def judged(name: str, model: Linear, power_flows: int, programs: int, started: float) -> WorstCase:
+    def judged(name: str, model: Linear, power_flows: int, fits: int, started: float) -> WorstCase:
         seconds, worst = time.process_time() - started, worst_errors(Loads(system, case), model)
         usual = Errors.of(model, unseen).overall
-        return WorstCase(
-            name, power_flows, programs, seconds, *usual, float(worst.mean()), float(worst.max())
-        )
+        return WorstCase(name, power_flows, fits, seconds, *usual, float(worst.mean()), float(worst.max()))
 
     started = time.process_time()
     seen = detailed_draws(system, case, unseen=False)
