@@ -117,6 +117,7 @@ def test_a_matpower_case_that_would_be_misread_is_refused(tmp_path, old, new, me
         ("mpc.branch(:, BR_X) = mpc.branch(:, BR_R) .* mpc.branch(:, BR_B) + 1", 2.00008),
         ("on = 0;\nif on\n mpc.branch(k, 4) = f(1);\nelse\n mpc.branch(1, 4) = 1/4;\nend", 0.5),
         ("mpc.gen(find(big), PMAX) = limit(3)", 0.04),
+        ("mpc.branch(1:2, BR_R:4) = mpc.branch(1:2, 3:BR_X) / 2", 0.02),
         ("return\nmpc.baseMVA = 1", 0.04),
     ],
 )

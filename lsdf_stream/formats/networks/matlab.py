@@ -7,7 +7,7 @@ way is refused.
 import ast
 import re
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import reduce
 from math import inf, nan, pi
 from typing import Any
@@ -26,6 +26,7 @@ _PARENTHESES = reduce(lambda inner, _: rf"\((?:{_CONTINUED}|[^()\n]|{inner})*+\)
 _STATEMENT = re.compile(rf"(?:\[[^\[\]]*\]|\{{[^{{}}]*\}}|{_PARENTHESES}|{_TEXT}|{_CONTINUED}|[^;,\n])+")
 _ROW = re.compile(rf"(?:{_CONTINUED}|[^;\n])+")
 _ASSIGNMENT = re.compile(r"\s*([^=]+?)\s*(?<![<>~!])=(?!=)\s*", re.DOTALL)
+_LONGEST_RANGE = 1e6  # more than any case has rows
 _BLOCKS = ("if", "for", "parfor", "while", "switch", "try")
 
 _FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
@@ -105,7 +106,8 @@ class Script:
         elif field[1] in self._widths:
             try:
                 if field[2]:
-                    self._assign_part(field[1], target, source if certain else "")
+                    with _following():
+                        self._assign_part(field[1], target, source if certain else "")
                 elif certain and re.fullmatch(r"\[[^\[\]]*\]", source):
                     self.fields[field[1]] = self._matrix(
                         field[1], found.end() + 1, found.end() + len(source) - 1
@@ -167,11 +169,8 @@ class Script:
         return self._code.count("\n", 0, position) + 1
 
     def _value(self, expression: str) -> Floats:
-        try:
-            with np.errstate(all="ignore"):
-                return self._evaluate(_parse(expression))
-        except (ValueError, OverflowError, RecursionError):  # shapes that do not match, or absurd input
-            raise _NotFollowedError from None
+        with _following():
+            return self._evaluate(_parse(expression))
 
     def _evaluate(self, node: ast.expr) -> Floats:
         """Every value is a matrix, as in MATLAB."""
@@ -191,6 +190,9 @@ class Script:
                 value = _apply(operator, self._evaluate(left), self._evaluate(right))
             case ast.Call(ast.Name(name), [argument]) if name in _FUNCTIONS:
                 value = _FUNCTIONS[name](self._evaluate(argument))
+            case ast.Call(ast.Name("colon"), [first, last]):
+                low, high = self._evaluate(first).item(), self._evaluate(last).item()
+                value = low + np.arange(min(high - low, _LONGEST_RANGE) + 1)
             case ast.Call(source, [rows, columns]):
                 matrix = self._evaluate(source)
                 value = matrix[self._place(matrix, rows, columns)]
@@ -207,10 +209,19 @@ class Script:
     def _indices(self, node: ast.expr, size: int) -> Indices:
         if isinstance(node, ast.Constant) and node.value is Ellipsis:
             return np.arange(size)
-        numbers = self._value(ast.unparse(node).replace("**", "^")).ravel()
+        numbers = self._evaluate(node).ravel()
         if not ((numbers >= 1) & (numbers < 2**31) & (numbers == np.round(numbers))).all():
             raise _NotFollowedError
         return np.asarray(numbers - 1, dtype=np.intp)
+
+
+@contextmanager
+def _following() -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (ValueError, OverflowError, RecursionError):  # shapes that do not match, or absurd input
+        raise _NotFollowedError from None
 
 
 def _parse(expression: str) -> ast.expr:
@@ -221,6 +232,7 @@ def _parse(expression: str) -> ast.expr:
         raise _NotFollowedError
     text = re.sub(r"\[[^\]]*\]", lambda items: re.sub(r"(?<=\w) +(?=\w)", ",", items[0]), text)
     text = re.sub(r"(?<=[(,]) *: *(?=[,)])", "...", text)
+    text = re.sub(r"(?<=[(,\[]) *(\w+) *: *(\w+) *(?=[,)\]])", r"colon(\1, \2)", text)
     for theirs, ours in ((".*", "@"), ("./", "//"), (".^", "^"), ("^", "**")):
         text = text.replace(theirs, ours)
     try:

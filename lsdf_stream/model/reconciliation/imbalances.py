@@ -43,10 +43,9 @@ def _opposite_pairs(balances: Balances, areas: Indices) -> Indices:
     pairs = pairs[pairs[:, 0] != pairs[:, 1]]
     first, second = balances.residuals[pairs.T]
     tolerances, gaps = balances.tolerances[pairs].sum(axis=1), level(first + second)
-    exact = (gaps <= tolerances + _USUAL_LOSS * balances.misfits[pairs[:, 0]]) & balances.fed[pairs].all(
-        axis=1
-    )
-    close = gaps <= tolerances + _MOST_LOSS * balances.misfits[pairs[:, 0]]
+    sizes = balances.misfits[pairs[:, 0]]
+    exact = (gaps <= tolerances + _USUAL_LOSS * sizes) & balances.fed[pairs].all(axis=1)
+    close = gaps <= tolerances + _MOST_LOSS * sizes
     # Among many unmetered plants and loads, two may be much alike by chance.
     slip = np.where(balances.fed[pairs].any(axis=1), SLIP, SLIP / 5)
     return np.asarray(pairs[exact | (close & move_together(first, -second, slip))])

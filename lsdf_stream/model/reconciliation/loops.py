@@ -18,38 +18,37 @@ _WORST_REACTANCE_ERROR = 0.25
 
 def check_loops(balances: Balances, stated: Network) -> tuple[Network, list[str], Disputes]:
     """The network once more corrected, what was corrected, and what stays in dispute."""
-    branches, flows = balances.network.branches, _idle_flows(balances)
-    added = np.arange(len(branches)) >= len(stated.branches)
+    added = np.arange(len(balances.dc.closed)) >= len(stated.branches)
     # The balances chose a moved branch's new place, so they cannot also vouch for it.
-    pairs = zip(stated.branches, branches, strict=False)
-    unmoved = [old is new or {old.from_bus, old.to_bus} == {new.from_bus, new.to_bus} for old, new in pairs]
-    confirmed = balances.confirmed & np.r_[unmoved, added[added]]
-    if not (added | (balances.dc.closed & ~confirmed)).any():
+    moved = [
+        {old.from_bus, old.to_bus} != {new.from_bus, new.to_bus}
+        for old, new in zip(stated.branches, balances.network.branches, strict=False)
+    ]
+    confirmed = balances.confirmed & ~np.r_[moved, ~added[added]]
+    added &= any(branch.x_pu for branch in stated.branches)  # otherwise it is learned like the rest
+    if not (added | (balances.dc.closed & ~confirmed) | len(balances.foreign_branches)).any():
         return balances.network, [], Disputes()
-    sentences, idle = [], np.isfinite(flows)
-    if idle.any() and (opened := _open_idle_branches(balances, StateEstimate(balances, idle), flows)):
+    sentences = []
+    if opened := _open_idle_branches(balances):
         balances, sentences = Balances(opened.network, balances.readings), [opened.sentence]
     state = StateEstimate(balances, added)
     network, unknown = _estimate_reactances(balances, state, added)
+    return network, sentences, _disputes(balances, state, confirmed, unknown)
+
+
+def _disputes(balances: Balances, state: StateEstimate, confirmed: Flags, unknown: Flags) -> Disputes:
+    """A misfit on a confirmed branch is only a wrong reactance, and one at a balanced bus is noise."""
+    area = balances.area[: balances.dc.node_count]
     # With few snapshots, one bad reading would pass for a fault of the network.
     enough = balances.readings.count >= FEWEST_TO_OUTVOTE
-    branches_at_fault = unknown | ((state.misfit_branches | state.misfit_meters) & ~confirmed & enough)
-    nodes = (
-        state.misfit_nodes
-        & enough
-        & ~(balances.single & balances.balanced)[balances.area[: balances.dc.node_count]]
-    )
-    nodes[balances.end_nodes[:, branches_at_fault]] = True
+    branches = unknown | ((state.misfit_branches | state.misfit_meters) & ~confirmed & enough)
+    nodes = state.misfit_nodes & ~(balances.single & balances.balanced)[area] & enough
+    nodes[balances.end_nodes[:, branches]] = True
     if _has_unplaced_branch(balances, state):
-        unchecked = ~balances.single | ~(balances.fed | balances.balanced)
-        nodes |= unchecked[balances.area[: len(nodes)]]
-    return (
-        network,
-        sentences,
-        Disputes(
-            tuple(balances.dc.branch_ids[k] for k in np.flatnonzero(branches_at_fault)),
-            tuple(balances.node_names[node] for node in np.flatnonzero(nodes)),
-        ),
+        nodes |= (~balances.single | ~(balances.fed | balances.balanced))[area]
+    return Disputes(
+        tuple(balances.dc.branch_ids[k] for k in np.flatnonzero(branches)),
+        tuple(balances.node_names[node] for node in np.flatnonzero(nodes)),
     )
 
 
@@ -67,7 +66,7 @@ def _has_unplaced_branch(balances: Balances, state: StateEstimate) -> bool:
 
 
 def _idle_flows(balances: Balances) -> Floats:
-    """The flow of each closed branch that a bus shows to carry next to nothing, and NaN for the others."""
+    """At each end (2 x branches), the flow if its bus shows next to none, and otherwise infinity."""
     nodes = balances.end_nodes
     unmetered = np.bincount(nodes[:, balances.unmetered].ravel(), minlength=len(balances.area))
     # The bus must balance without the branch, and have no other that is unmetered.
@@ -76,21 +75,22 @@ def _idle_flows(balances: Balances) -> Floats:
     shown &= balances.dc.closed & (flows <= balances.node_tolerances[nodes])
     # A metered flow that is small but real balances its buses better than zero would.
     shown &= ~balances.metered | (level(centred(balances.ends[0])) > balances.levels / 2)
-    return np.asarray(np.fmin(*np.where(shown, flows, np.nan)))
+    return np.where(shown, flows, np.inf)
 
 
-def _open_idle_branches(balances: Balances, state: StateEstimate, flows: Floats) -> Correction | None:
+def _open_idle_branches(balances: Balances) -> Correction | None:
     """Open the branches that carry nothing although there is an angle across them."""
-    dc, angles = balances.dc, level(state.angles)
+    dc, readings, flows = balances.dc, balances.readings, _idle_flows(balances)
+    if np.isinf(flows).all():
+        return None
+    state = StateEstimate(balances, np.isfinite(flows).any(axis=0))
+    angles = level(state.angles)
     due = angles / np.abs(dc.network.reactances)
+    doubt = np.where(balances.fed_nodes, balances.node_tolerances, np.inf)[balances.end_nodes]
+    idle = (angles > 3 * state.angle_errors) & (due > 3 * (flows + doubt).min(axis=0))
+    idle &= readings.count >= FEWEST_TO_OUTVOTE
     # A flow that is exactly zero is no coincidence, however uncertain the angle.
-    exactly = due > 1e4 * flows
-    nodes = balances.end_nodes
-    doubt = np.where(balances.fed_nodes[nodes], balances.node_tolerances[nodes], np.inf).min(axis=0)
-    clearly = (angles > 3 * state.angle_errors) & (due > 3 * (flows + doubt))
-    idle = (exactly | (clearly & (balances.readings.count >= FEWEST_TO_OUTVOTE))) & (
-        due > 0.002 * balances.readings.typical
-    )
+    idle |= (due > 1e4 * flows.min(axis=0)) & (due > 0.002 * readings.typical)
     ids = [dc.branch_ids[k] for k in np.flatnonzero(idle).tolist() if not dc.splits_without(k)]
     if not ids:
         return None

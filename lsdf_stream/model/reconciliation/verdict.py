@@ -99,11 +99,8 @@ def _against_the_network(network: Network, readings: Readings) -> Reconciliation
     if _describes_another_grid(balances, areas):
         return _result(stated, {"network": _UNUSABLE})
 
-    disputes, corrected = _round(balances, areas), balances.network
-    if any(branch.x_pu for branch in network.branches):
-        corrected, sentences, in_loops = check_loops(balances, network)
-        corrections += sentences
-        disputes |= in_loops
+    corrected, sentences, in_loops = check_loops(balances, network)
+    corrections, disputes = corrections + sentences, _disputes_at(balances, areas) | in_loops
     findings = {"corrected": " ".join(corrections)} if corrections else {}
     if disputes:
         findings["disputed"] = (
@@ -126,7 +123,7 @@ def _result(balances: Balances, findings: dict[str, str]) -> Reconciliation:
     )
 
 
-def _round(balances: Balances, areas: Flags) -> Disputes:
+def _disputes_at(balances: Balances, areas: Flags) -> Disputes:
     """These areas' buses, and every branch at them."""
     branches = np.flatnonzero(areas[balances.end_areas].any(axis=0))
     return Disputes(tuple(balances.dc.branch_ids[k] for k in branches), balances.buses_in(areas))
@@ -138,10 +135,8 @@ def _describes_another_grid(balances: Balances, disputed: Flags) -> bool:
         return True
     if balances.confirmed[metered].mean() > 0.5 or not any(b.x_pu for b in balances.network.branches):
         return False
-    if (
-        balances.readings.count < FEWEST_TO_OUTVOTE
-        or not (balances.fed | balances.single | balances.balanced).all()
-    ):
+    loads_known = (balances.fed | balances.single | balances.balanced).all()
+    if balances.readings.count < FEWEST_TO_OUTVOTE or not loads_known:
         return False  # the model's injections are too uncertain to judge it by
     # Sizes alone, since reversed flow meters are no fault of the network.
     measured, modelled = np.abs(filled(balances.ends[0])[metered]), np.abs(balances.modelled_flows[metered])
