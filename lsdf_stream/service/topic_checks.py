@@ -3,13 +3,11 @@
 import logging
 import time
 from collections.abc import Iterator
-from contextlib import suppress
 
 from lsdf_stream.config import Config
 from lsdf_stream.feed.log import BrokerError, Log, TopicSettings, ensure_topic
 from lsdf_stream.service.board import Board
 
-OLDEST_KAFKA = "2.8"
 CHECK_SECONDS = 300.0
 _RETRY_SECONDS = 10.0
 # After a crash, reading may go on from the older of the two checkpoints that are kept.
@@ -25,7 +23,7 @@ class TopicChecks:
         self._config, self._board = config, board
         self._check_at = 0.0
         self._warnings: dict[str, list[str]] = {}
-        self._hidden: set[str] = set()
+        self._unchecked: dict[str, str] = {}
 
     def run_if_due(self, log: Log) -> None:
         """Also creates the topics for events and dead letters. A failure shows when a topic is used."""
@@ -34,8 +32,10 @@ class TopicChecks:
         kafka, checked = self._config.kafka, {}
         topics = (*kafka.input_topics, kafka.factors_topic, kafka.events_topic, kafka.dead_letter_topic)
         for topic in topics:
-            with suppress(BrokerError):
+            try:
                 checked[topic] = self._check(log, topic)
+            except BrokerError as error:
+                self._say_unchecked(topic, str(error))
         self._check_at = time.monotonic() + (CHECK_SECONDS if len(checked) == len(topics) else _RETRY_SECONDS)
         self._warnings |= checked
         warnings = tuple(dict.fromkeys(one for own in self._warnings.values() for one in own))
@@ -44,6 +44,11 @@ class TopicChecks:
                 self._board.notice(warning)
         self._board.report(topic_warnings=warnings)
 
+    def _say_unchecked(self, topic: str, cause: str) -> None:
+        if self._unchecked.get(topic) != cause:
+            self._unchecked[topic] = cause
+            _log.info("The settings of topic %s are not checked: %s.", topic, cause)
+
     def _check(self, log: Log, name: str) -> list[str]:
         kafka = self._config.kafka
         ours_to_make = name in (kafka.events_topic, kafka.dead_letter_topic)
@@ -51,15 +56,12 @@ class TopicChecks:
         if topic is None:
             raise BrokerError(f"there is no topic {name} yet")
         settings = log.settings(name)
-        if not settings.values and name not in self._hidden:
-            self._hidden.add(name)
-            _log.info("The settings of topic %s are not checked: that needs the right DescribeConfigs.", name)
+        if not settings.values:
+            self._say_unchecked(name, "that needs the right DescribeConfigs")
         risks = (*_replication(settings), *(self._cleanup(name, settings) if settings.values else ()))
         warnings = [f"The topic {name} {risk}." for risk in risks]
         if topic.id == str(None):
-            warnings.append(
-                f"Kafka before {OLDEST_KAFKA} gives no topic ids, so a recreated topic may go unnoticed."
-            )
+            warnings.append("Kafka gives no topic ids, so a recreated topic may go unnoticed; upgrade it.")
         return warnings
 
     def _cleanup(self, name: str, settings: TopicSettings) -> Iterator[str]:

@@ -131,12 +131,12 @@ class Admin:
     def settings(self, topic: str) -> TopicSettings:
         action, resource = f"look up the topic {topic} in", ConfigResource("topic", topic)
         partitions = (self._metadata(topic) or {}).get("partitions", ())
-        brokers = self._ask(action, lambda admin: admin.describe_cluster())["brokers"]
         # Without the right DescribeConfigs, the library returns no values and raises nothing.
         found = self._ask(action, lambda admin: admin.describe_configs([resource], config_filter="all"))
         values = {name: entry["value"] for name, entry in found["topic"][topic].items()}
         replicas = min((len(part["replica_nodes"]) for part in partitions), default=0)
-        return TopicSettings(len(brokers), replicas, values)
+        # The library's describe_cluster fails on Kafka 3.0, so the brokers are not counted by it.
+        return TopicSettings(self._clients.brokers, replicas, values)
 
     def create(self, topic: str, partitions: int, replicas: int | None, settings: Mapping[str, str]) -> None:
         wanted = {"num_partitions": partitions, "replication_factor": replicas or -1, "configs": settings}

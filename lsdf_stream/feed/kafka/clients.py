@@ -29,13 +29,14 @@ class Clients:
     Attributes:
         timeout: seconds for a whole operation.
         attempt: seconds for one small exchange with one broker, so that another can still be asked.
+        brokers: the most that have been up at once, as far as we have seen.
         delays: how many writes and commits have taken longer than that.
     """
 
     def __init__(self, options: Mapping[str, Any], properties: Mapping[str, Any], timeout: float) -> None:
         self.timeout = timeout
         self.attempt = min(timeout, max(timeout / 3, _SHORTEST_ATTEMPT_SECONDS))
-        self.delays = 0
+        self.delays = self.brokers = 0
         self._properties = properties
         self._options = {
             **options,
@@ -115,6 +116,7 @@ class Clients:
                 for server in servers:
                     if (answer := asked.get(server.node_id)) and answer.is_done:
                         if answer.succeeded():
+                            self.brokers = max(self.brokers, len(answer.value.brokers))
                             host = f"[{server.host}]" if ":" in server.host else server.host
                             return f"{host}:{server.port}"
                         failures.append(asked.pop(server.node_id).exception)
