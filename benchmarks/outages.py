@@ -41,8 +41,10 @@ def worst_errors(run, at, factors, file, order):
     rows, flows = run.truth.rows, run.truth.flows[at]
     file = file.with_open(run.grid.switching(at).open)
     for tripped in sample_outages(file, order, np.random.default_rng([at, order])):
+        # Where the set wrongly takes a branch for open, it is charged with what that branch's outage does.
+        asked = [branch for branch in tripped if branch not in factors.network.open_branches]
         try:
-            answer = factors.post_outage_flows(branch=tripped, extrapolate=True)
+            answer = factors.post_outage_flows(branch=asked, extrapolate=True) if asked else factors.predict()
         except IslandingError:
             continue
         truth = flows + ac_outage(run.grid, at, tripped)
