@@ -83,7 +83,7 @@ def _open_idle_branches(balances: Balances) -> Correction | None:
     dc, readings, flows = balances.dc, balances.readings, _idle_flows(balances)
     if np.isinf(flows).all():
         return None
-    state = StateEstimate(balances, np.isfinite(flows).any(axis=0))
+    state = StateEstimate(balances, np.isfinite(flows.min(axis=0)))
     angles = level(state.angles)
     due = angles / np.abs(dc.network.reactances)
     doubt = np.where(balances.fed_nodes, balances.node_tolerances, np.inf)[balances.end_nodes]
