@@ -1,136 +1,140 @@
-"""The physical prior: the DC model with marginal losses, linearised where the grid usually runs."""
+"""The DC power flow with losses, and its tangent at an operating point."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from lsdf_stream.model.arrays import Flags, Floats
-from lsdf_stream.model.dc import DcModel
-from lsdf_stream.model.linear import Linear
+from lsdf_stream.model.arrays import Floats, factorised, scaled
+from lsdf_stream.model.metering import Metering, losses
 from lsdf_stream.model.network import BASE_MVA
-from lsdf_stream.model.rows import other_ends
 
 _SOLVE_BLOCK = 128  # right-hand sides that stay in cache together
 _MOST_MARGINAL_LOSS = 1.0  # beyond it, a reading is wrong or the grid is past its limit
 
 
 @dataclass(frozen=True, eq=False)
-class Tangent(Linear):
-    """`imbalances` (islands x buses) is each island's mismatch for a MW at each bus: 1 less marginal loss."""
+class Linearisation:
+    """All that a tangent is made from. There is no slack bus: an island's mismatch is spread.
 
-    imbalances: Floats
+    Attributes:
+        marginal: each branch's loss for one more MW through it.
+        node_shares: the part of the mismatch that each node takes as an error of its meter.
+        branch_shares: the part that each branch takes as loss beyond the tangent's.
+    """
+
+    reactances: Floats
+    marginal: Floats
+    node_shares: Floats
+    branch_shares: Floats
 
 
 class Physics:
-    """A network as one feed sees it: the feed's buses in, the feed's rows out."""
+    """A network with these impedances: a feed's inputs in, its rows out. Half of a loss is drawn at each end."""
 
-    def __init__(self, dc: DcModel, buses: Sequence[str], rows: Sequence[str]) -> None:
-        self.dc = dc
-        self.node = dc.nodes(buses)
-        self.branch, self.sign = dc.row_branches(rows)
-        self.known_buses = self.node >= 0
-        self.known_rows = self.branch >= 0
-        self.placement = dc.placement(buses)
-        self._other_end = other_ends(rows)
-        self._resistance = dc.network.resistances / BASE_MVA
-        self._ends = abs(dc.incidence).T / 2
+    def __init__(self, metering: Metering, resistances: Floats, reactances: Floats) -> None:
+        self.metering, self.resistances, self.reactances = metering, resistances, reactances
+        given = metering.dc
+        self.dc = (
+            given if reactances is given.network.reactances else given.variant(given.closed / reactances)
+        )
 
-    def dc_flows(self, injections: Floats) -> Floats:
-        """The usual DC PTDF's flows (snapshots x rows): the baseline that we report."""
-        flows = self.dc.flows(self.placement @ injections.T).T + self.dc.shift_flows
-        flows = np.ascontiguousarray(flows).take(self.branch, axis=1)
-        flows *= self.sign
-        return flows
+    def dc_flows(self, inputs: Floats) -> Floats:
+        """The flows of the usual lossless PTDF (snapshots x rows): the baseline that we report."""
+        return np.asarray(
+            (self.metering.to_rows @ self._middle(self.metering.placement @ inputs.T, inputs)).T
+        )
 
-    def balanced(self, injections: Floats) -> Floats:
-        """A block of injections with the losses taken out evenly, so that no slack bus bears them."""
-        size = np.abs(injections) + 1e-9
-        return np.asarray(injections - size * (injections.sum(axis=1) / size.sum(axis=1))[:, None])
+    def residuals(self, inputs: Floats, flows: Floats) -> Floats:
+        """The measured flows less the model's (snapshots x rows). The losses are those of the measured flows."""
+        metering = self.metering
+        loss = losses(self.resistances, metering.branch_flows(inputs, flows, self.resistances))
+        drawn = metering.placement @ inputs.T - metering.half_ends @ loss
+        shares = self._noise_shares(inputs)
+        drawn -= shares[:, None] * (self.dc.members @ drawn)[self.dc.island]
+        modelled = metering.to_rows @ self._middle(drawn, inputs) + abs(metering.to_rows) @ loss / 2
+        return np.asarray(flows - modelled.T)
 
-    def implied_injections(self, flows: Floats) -> tuple[Floats, Floats]:
-        """What each bus must inject by Kirchhoff's current law, and the sum of the flows round it.
+    def linearise(self, middle: Floats, swings: Floats, inputs: Floats, noise: float) -> Linearisation:
+        """At the branch flows `middle`, from which the inputs will stray by such `swings` (cases x inputs).
 
-        NaN where a branch at the bus has no meter, or where another bus shares its node.
+        A mismatch is then part curvature of the losses, and part `noise` of the injections, in MW^2.
         """
-        middle = np.where(self.dc.closed, self.measured_midpoints(flows, 1.0), 0.0)
-        nodal = self.dc.incidence.T @ middle + self._ends @ (self._resistance * middle**2)
-        alone = (self.placement.sum(axis=1) == 1)[self.node] & self.known_buses
-        return np.where(alone, nodal[self.node], np.nan), 2 * (self._ends @ np.abs(middle))[self.node]
-
-    def neighbours(self, bus: int) -> Flags:
-        dc, node = self.dc, self.node[bus]
-        beside = np.r_[dc.to_node[dc.from_node == node], dc.from_node[dc.to_node == node]]
-        return np.asarray(np.isin(self.node, beside) & (self.node != node))
-
-    def midpoint_flows(self, injections: Floats, loss_weight: float) -> Floats:
-        """Each branch's flow at its middle, with half of its loss drawn at each end."""
-        nodal, share = self.placement @ injections, self._mismatch_share(injections)
-        flows = np.zeros(len(self._resistance))
-        for _ in range(3):
-            losses = loss_weight * flows * np.clip(self._resistance * flows, -0.5, 0.5)
-            drawn = nodal - self._ends @ losses
-            drawn -= share * np.bincount(self.dc.island, drawn)[self.dc.island]
-            flows = self.dc.flows(drawn[:, None])[:, 0] + self.dc.shift_flows
-        return flows
-
-    def measured_midpoints(self, flows: Floats, loss_weight: float) -> Floats:
-        """The same from one snapshot's rows. NaN for a branch that has none."""
-        branch, sign, flows = self.branch[self.known_rows], self.sign[self.known_rows], flows[self.known_rows]
-        middle = sign * (flows - loss_weight * self._resistance[branch] * flows**2 / 2)
-        ends = np.bincount(branch, minlength=len(self._resistance))
-        return np.bincount(branch, middle, len(ends)) / np.where(ends, ends, np.nan)
-
-    def loss_weight(self, injections: Floats, flows: Floats) -> float:
-        """The feed's losses over those that the resistances imply: 0 on a DC feed, near 1 on a real one."""
-        implied = self._resistance * self.midpoint_flows(injections, 1.0) ** 2
-        measured = flows + flows[self._other_end]
-        paired = (self._other_end >= 0) & (self.sign > 0) & np.isfinite(measured)
-        expected = implied[self.branch[paired]]
-        if expected.sum() > 0.2 * implied.sum() > 0:
-            # Iron losses and bad meters spoil single branches, so none may count for too much.
-            lossy = np.abs(expected)
-            weight = np.clip(measured[paired], -2 * lossy, 4 * lossy).sum() / lossy.sum()
-        elif implied.sum() > 0:
-            weight = injections.sum() / implied.sum()
-        else:
-            return 0.0
-        return float(weight) if -0.5 < weight < 1.5 else 1.0
-
-    def prior(self, injections: Floats, loss_weight: float) -> Tangent:
-        """The tangent at these injections. There is no slack bus: all share a mismatch by their size."""
-        middle = self.midpoint_flows(injections, loss_weight)
-        marginal = 2 * loss_weight * self._resistance * middle
-        marginal = np.clip(marginal, -_MOST_MARGINAL_LOSS, _MOST_MARGINAL_LOSS)
-        factors, imbalances = self._midpoint_factors(marginal, self._mismatch_share(injections))
-        factors *= ((self.sign + marginal[self.branch] / 2) * self.known_rows)[:, None]
-        flows = (self.sign + marginal[self.branch] / 4) * self.known_rows * middle[self.branch]
-        return Tangent(factors, flows - factors @ injections, imbalances)
-
-    def _midpoint_factors(self, marginal: Floats, share: Floats) -> tuple[Floats, Floats]:
         dc = self.dc
+        marginal = 2 * self.resistances / BASE_MVA * middle * dc.closed
+        moved = dc.flows(self.metering.placement @ swings.T)
+        curvature = np.abs(losses(self.resistances, moved))
+        island = dc.island[dc.from_node]
+        totals = dc.members[:, dc.from_node] @ curvature
+        part = totals.var(axis=1) / (totals.var(axis=1) + noise + 1e-18)
+        branch_shares = curvature.mean(axis=1) * (part / (totals.mean(axis=1) + 1e-300))[island]
+        return Linearisation(
+            self.reactances,
+            np.clip(marginal, -_MOST_MARGINAL_LOSS, _MOST_MARGINAL_LOSS),
+            self._noise_shares(inputs) * (1 - part[dc.island]),
+            branch_shares,
+        )
+
+    def _middle(self, nodal: Floats, inputs: Floats) -> Floats:
+        metering, dc = self.metering, self.dc
+        if not metering.shifts.nnz and not metering.fixed_shifts.any():
+            return dc.flows(nodal)
+        shifts = metering.fixed_shifts[:, None] + (metering.shifts @ inputs.T if metering.shifts.nnz else 0)
+        driven = -dc.susceptance[:, None] * shifts
+        return np.asarray(driven + dc.flows(nodal - dc.incidence.T @ driven))
+
+    def _noise_shares(self, inputs: Floats) -> Floats:
+        """A meter's error grows with its reading."""
+        size = self.metering.placement @ np.mean(inputs**2, axis=0) + 1e-9
+        return np.asarray(size / (self.dc.members @ size)[self.dc.island])
+
+
+class Tangent:
+    """The factors of a linearisation, kept as sparse LU factors until somebody asks for the matrix.
+
+    With the angles t and each island's mismatch u as unknowns, the nodes balance where
+    `C' m + |C|' (marginal m + branch_shares u) / 2 + node_shares u = p`, and `m = (C t - shifts) / x`.
+    """
+
+    def __init__(self, metering: Metering, point: Linearisation) -> None:
+        dc, susceptance = metering.dc, metering.dc.closed / point.reactances
         # Each island's reference angle is zero, so its column is free to hold the island's mismatch.
         _, reference = np.unique(dc.island, return_index=True)
+        self._meshed = reference[np.bincount(dc.island) > 1]
         free = np.ones(dc.node_count)
         free[reference] = 0
-        to_flows = sparse.diags_array(dc.susceptance) @ dc.incidence @ sparse.diags_array(free)
-        balance = (dc.incidence.T + self._ends @ sparse.diags_array(marginal)) @ to_flows
-        balance += sparse.csr_array(
-            (share, (np.arange(dc.node_count), reference[dc.island])), shape=balance.shape
+        to_flows = scaled(dc.incidence, susceptance, free)
+        mismatch = sparse.csr_array(
+            (np.ones(dc.node_count), reference[dc.island], np.arange(dc.node_count + 1)), (dc.node_count,) * 2
         )
-        adjoint = splu(sparse.csc_array(balance.T))
-        wanted, row_of = np.unique(self.branch, return_inverse=True)
-        by_branch = np.empty((len(wanted), len(self.node)))
-        for start in range(0, len(wanted), _SOLVE_BLOCK):
-            block = slice(start, start + _SOLVE_BLOCK)
-            solved = adjoint.solve(to_flows[wanted[block]].toarray().T).T
-            np.multiply(solved[:, self.node], self.known_buses, out=by_branch[block])
-        meshed = reference[np.bincount(dc.island) > 1]
-        mismatch = adjoint.solve(np.equal.outer(np.arange(dc.node_count), meshed).astype(float)).T
-        return by_branch[row_of], mismatch[:, self.node] * self.known_buses
+        extra_loss = scaled(mismatch[dc.from_node], rows=point.branch_shares)
+        leaving = dc.incidence.T + scaled(metering.half_ends, columns=point.marginal)
+        balance = leaving @ to_flows + metering.half_ends @ extra_loss + scaled(mismatch, point.node_shares)
+        half_rows = abs(metering.to_rows) / 2
+        arriving = metering.to_rows + scaled(half_rows, columns=point.marginal)
+        driven = scaled(metering.shifts, rows=-susceptance)
+        self._balance = factorised(balance)
+        self._sources = (metering.placement - leaving @ driven).tocsr()
+        self._to_rows = arriving @ to_flows + half_rows @ extra_loss
+        self._direct = (arriving @ driven).tocoo()
 
-    def _mismatch_share(self, injections: Floats) -> Floats:
-        size = self.placement @ np.abs(injections) + 1e-9
-        return np.asarray(size / np.bincount(self.dc.island, size)[self.dc.island])
+    def __call__(self, inputs: Floats) -> Floats:
+        """The change in flows (snapshots x rows) for a change in inputs (snapshots x inputs)."""
+        flows = self._to_rows @ self._balance.solve(self._sources @ inputs.T)
+        return np.asarray(flows + self._direct @ inputs.T if self._direct.nnz else flows).T
+
+    def factors(self) -> Floats:
+        """Rows x inputs."""
+        factors = np.empty(self._direct.shape)
+        for start in range(0, factors.shape[1], _SOLVE_BLOCK):
+            block = slice(start, start + _SOLVE_BLOCK)
+            factors[:, block] = self._to_rows @ self._balance.solve(self._sources[:, block].toarray())
+        factors[self._direct.coords] += self._direct.data
+        return factors
+
+    @cached_property
+    def imbalances(self) -> Floats:
+        """Each island's mismatch for a unit of each input (islands x inputs): 1 less the marginal loss."""
+        wanted = np.equal.outer(np.arange(self._balance.shape[0]), self._meshed).astype(float)
+        return np.asarray(self._sources.T @ self._balance.solve(wanted, trans="T")).T

@@ -12,7 +12,10 @@ from lsdf_stream.model.sums import Sums
 
 @dataclass(frozen=True, eq=False)
 class PlainFit(Linear):
+    """`intercept` is, for each bus, the most that the lack of an offset has moved one of its factors."""
+
     rank: int
+    intercept: Floats
 
 
 def solve_plain(sums: Sums) -> PlainFit:
@@ -39,8 +42,10 @@ def solve_plain(sums: Sums) -> PlainFit:
     else:
         gain = inverse @ mean
         gain /= 1 / sums.weight + mean @ gain
-    factors = dgemm(gain[:, None], (sums.mean_flow - factors @ mean)[:, None], factors.T).T
-    return PlainFit(factors, np.zeros(sums.rows), len(variances) + mean_adds_rank)
+    constant = sums.mean_flow - factors @ mean
+    factors = dgemm(gain[:, None], constant[:, None], factors.T).T
+    intercept = gain * np.abs(constant).max(initial=0)
+    return PlainFit(factors, np.zeros(sums.rows), len(variances) + mean_adds_rank, intercept)
 
 
 def _principal_directions(sums: Sums) -> tuple[Floats, Floats, float]:

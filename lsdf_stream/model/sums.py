@@ -1,10 +1,11 @@
 """The running sums behind every estimator."""
 
+from copy import copy
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from lsdf_stream.model.arrays import Floats
+from lsdf_stream.model.arrays import Floats, Indices
 from lsdf_stream.model.blas import dgemm, dsyrk
 
 
@@ -37,12 +38,12 @@ class Sums:
         self.cross = np.zeros((self.rows, self.buses))
         self.flow_scatter = np.zeros(self.rows)
 
-    def add(self, injections: Floats, flows: Floats, forgetting: float = 1.0) -> None:
+    def add(self, injections: Floats, flows: Floats, forgetting: float = 1.0, weight: float = 1.0) -> None:
         """Add a block. Before each snapshot, all earlier ones are weighted by `forgetting`."""
         count = len(injections)
         if not count:
             return
-        weights = forgetting ** np.arange(count - 1.0, -1.0, -1.0)
+        weights = weight * forgetting ** np.arange(count - 1.0, -1.0, -1.0)
         if forgetting != 1:
             self.scale(forgetting**count)
         p = self._merge_mean(self.mean_injection, injections, weights)
@@ -59,6 +60,21 @@ class Sums:
         self.scatter *= keep
         self.cross *= keep
         self.flow_scatter *= keep
+
+    def of_rows(self, rows: Indices) -> "Sums":
+        """A copy with only these rows."""
+        other = copy(self)
+        other.rows, other.mean_injection, other.scatter = (
+            len(rows),
+            self.mean_injection.copy(),
+            self.scatter.copy(),
+        )
+        other.mean_flow, other.cross, other.flow_scatter = (
+            self.mean_flow[rows],
+            self.cross[rows],
+            self.flow_scatter[rows],
+        )
+        return other
 
     def uncentred(self) -> tuple[Floats, Floats]:
         """The paper's A (buses x buses) and B (buses x rows)."""

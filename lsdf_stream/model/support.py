@@ -1,6 +1,6 @@
 """Which injection patterns the data has seen well enough to speak for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +25,7 @@ class Support:
     whitener: NDArray[np.float32]
     weight: float
     directions: float  # how many independent directions stand above the floor
+    intercept: Floats | None = None  # by bus, the most that a constant flow has been fitted into a factor
 
     @staticmethod
     def of(sums: Sums, floor: Floats, whitener: Floats | None = None) -> "Support":
@@ -38,13 +39,27 @@ class Support:
         return self.floor * (self._whitened(change) @ self.whitener)
 
     def covers_change(self, change: Floats) -> bool:
-        return bool(np.linalg.norm(self.unseen_part(change)) <= UNSEEN_SHARE * np.linalg.norm(change))
+        spurious = 0.0 if self.intercept is None else abs(self.intercept @ change)
+        return bool(
+            max(np.linalg.norm(self.unseen_part(change)), spurious) <= UNSEEN_SHARE * np.linalg.norm(change)
+        )
+
+    def novelty(self, changes: Floats) -> tuple[Floats, Floats]:
+        """For a block of changes: the leverage of each, and its unseen part."""
+        whitened = self._whitened(changes.T).T
+        return np.einsum("kn,kn->k", whitened, whitened).astype(float), self.floor * (
+            whitened @ self.whitener
+        )
+
+    def distances(self, injections: Floats) -> Floats:
+        """How far each pattern (cases x buses) lies from the learned ones: 1 is the edge of what they cover."""
+        whitened = self._whitened((injections - self.mean).T)
+        # Learned snapshots have a squared length of `directions` on average, with a chi-square's tail.
+        lengths = np.einsum("nk,nk->k", whitened, whitened).astype(float)
+        return np.sqrt(self.weight * lengths / (4 * self.directions + 20))
 
     def distance(self, injections: Floats) -> float:
-        """How far a pattern lies from the learned ones: 1 is the edge of what they cover."""
-        whitened = self._whitened(injections - self.mean)
-        # Learned snapshots have a squared length of `directions` on average, with a chi-square's tail.
-        return float(np.sqrt(self.weight * (whitened @ whitened) / (4 * self.directions + 20)))
+        return float(self.distances(injections[None])[0])
 
     def steadiest_mix(self, recent: Floats) -> Floats:
         """Weights on the buses that give 1 for recent injections, and vary least now and in the past."""
@@ -55,23 +70,17 @@ class Support:
         mix = (target.astype(np.float32) @ self.whitener).astype(float)
         return np.asarray(mix / (float(mix @ mean) or 1.0))
 
-    def padded(self, buses: int) -> "Support":
-        """The same, with buses added about which nothing is known."""
-        old = len(self.mean)
-        if buses == old:
-            return self
-        whitener = np.eye(buses, dtype=np.float32)
-        whitener[:old, :old] = self.whitener
-        mean, floor = (
-            np.pad(self.mean, (0, buses - old)),
-            np.pad(self.floor, (0, buses - old), constant_values=1),
-        )
-        return Support(mean, floor, whitener, self.weight, self.directions)
-
     def of_buses(self, kept: Indices) -> "Support":
-        """The same without buses that never moved, and so have no bearing on the others."""
-        whitener = self.whitener[np.ix_(kept, kept)]
-        return Support(self.mean[kept], self.floor[kept], whitener, self.weight, self.directions)
+        """The same without the last inputs, or without some that never moved."""
+        if len(kept) == len(self.mean):
+            return self
+        whitener, intercept = self.whitener[np.ix_(kept, kept)], self.intercept
+        cut = {
+            "mean": self.mean[kept],
+            "floor": self.floor[kept],
+            "intercept": None if intercept is None else intercept[kept],
+        }
+        return replace(self, whitener=whitener, **cut)  # type: ignore[arg-type]
 
     def _whitened(self, change: Floats) -> NDArray[np.float32]:
         return self.whitener @ change.astype(np.float32)

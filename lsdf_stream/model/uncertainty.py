@@ -26,8 +26,7 @@ class Uncertainty:
 
     def bounds(self, dc: DcModel, flows: Floats, moved: float) -> Floats:
         """The 99% bound of each branch's change in `flows`, when `moved` MW take another way."""
-        sources = (self.draws * flows).T
-        loops = sources - dc.flows(dc.incidence.T @ sources)
+        loops = dc.loop_flows((self.draws * flows).T)
         variance = np.mean(loops**2, axis=1) + self.share**2 * (flows**2 + 0.01 * moved**2)
         return np.asarray(Z_99 * np.sqrt(variance))
 
