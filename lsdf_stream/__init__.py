@@ -13,12 +13,25 @@ if TYPE_CHECKING:
     from lsdf_stream.api import bytes_needed, fit
     from lsdf_stream.formats.networks.reader import read_network
     from lsdf_stream.formats.stored.factor_file import read_factors, write_factors
-    from lsdf_stream.model.factors import Answer, FactorSet, Losses
+    from lsdf_stream.model.answers import Answer, Capacity, Loadings, Losses, Predictions, Relief, Screen
+    from lsdf_stream.model.contingency import Contingency
+    from lsdf_stream.model.factors import FactorSet
+    from lsdf_stream.study.operation.feed import simulate_operation
+    from lsdf_stream.study.simulation import Scenario, simulate
     from lsdf_stream.model.network import Branch, Network
     from lsdf_stream.model.snapshots import Snapshots
 
 __all__ = [
     "Answer",
+    "Capacity",
+    "Contingency",
+    "Loadings",
+    "Predictions",
+    "Relief",
+    "Scenario",
+    "Screen",
+    "simulate",
+    "simulate_operation",
     "Branch",
     "FactorSet",
     "InputError",
@@ -46,7 +59,7 @@ _HOMES = (
     "model.factors",
     "formats.stored.factor_file",
     "api",
-    "formats.networks.reader",
+    "formats.networks.reader", "study.simulation", "study.operation.feed",
 )
 
 

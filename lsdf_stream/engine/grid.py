@@ -1,175 +1,173 @@
-"""One grid's whole state, and the surroundings in which the learner's steps work on it."""
+"""One grid's state with its settings, the models that follow from that, and the outcome of the call in progress."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from lsdf_stream.engine.derived import LARGE, Predictor, Recent
-from lsdf_stream.engine.heap import release_freed_memory
-from lsdf_stream.engine.layout import Layout
-from lsdf_stream.engine.meters import Meters
+from lsdf_stream.engine.bad_data.constraints import Constraints, Regression, by_kirchhoff, by_regression
+from lsdf_stream.engine.bad_data.detection import ResidualTest
+from lsdf_stream.engine.bad_data.meters import Finding
+from lsdf_stream.engine.estimation.factors import Factors, Predictor
+from lsdf_stream.engine.ingest.layout import Layout
 from lsdf_stream.engine.outcome import Event, Outcome, Rejection
 from lsdf_stream.engine.settings import Settings
-from lsdf_stream.engine.timeline import Timeline
-from lsdf_stream.engine.topology import Topology
-from lsdf_stream.model.arrays import Flags, Floats, Indices
+from lsdf_stream.engine.state.grid_state import GridState, Solution, Topology
+from lsdf_stream.engine.topology.branches import BranchTest
+from lsdf_stream.engine.topology.declarations import Declarations
+from lsdf_stream.engine.topology.identity import Identity
+from lsdf_stream.model.arrays import Flags, Floats
 from lsdf_stream.model.dc import DcModel
 from lsdf_stream.model.factors import Method
+from lsdf_stream.model.metering import Metering
 from lsdf_stream.model.network import Network
 from lsdf_stream.model.physics import Physics, Tangent
 
+T = TypeVar("T")
 
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """One snapshot in the layout's order: injections, then flows."""
-
-    time: int
-    readings: Floats
-
-
-class Unscored(NamedTuple):
-    """Snapshots awaiting their scores. `estimated` marks the flows that no meter gave."""
-
-    times: Indices
-    injections: Floats
-    flows: Floats
-    estimated: Flags
-    residuals: Floats | None = None  # of the published factors, if screening has used the same
+_FAULTS = {
+    "gross_error": "gave a value that the other meters contradict",
+    "frozen": "is frozen",
+    "dead": "gives no reading",
+    "reversed": "has the wrong sign",
+}
 
 
-@dataclass(eq=False)
-class GridState:
-    """Everything that a checkpoint holds.
+class Recent(Generic[T]):
+    """The last few values that were made. Room is cleared first, since each may be large."""
 
-    Attributes:
-        remembered: past topologies, the least recently used first.
-        held: snapshots that may be the first of a new topology.
-        refused: snapshots in a row that fitted nothing.
-        flagged_open, label: what the feed last said of the topology.
-        flags_waiting: snapshots in a row whose new flags the flows have not borne out.
-        label_ahead: the current topology began with a new label alone, so the switching may yet show.
-        idlers: rows that have read exactly zero with their branch closed.
-        to_ends_turned: the feed gives `flow_to` the sign of `flow_from`, so it is turned on arrival.
-        network_fits: False while the data contradicts the network as a whole.
-        reactances: corrections to the network that the data has established, as multiples.
-        warnings: standing doubts, by subject.
-    """
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._values: dict[Hashable, T] = {}
 
-    layout: Layout = field(default_factory=Layout)
-    timeline: Timeline = field(default_factory=Timeline)
-    meters: Meters = field(default_factory=Meters)
-    current: Topology | None = None
-    remembered: list[Topology] = field(default_factory=list)
-    held: list[Sample] = field(default_factory=list)
-    refused: int = 0
-    flagged_open: frozenset[str] = frozenset()
-    label: str | None = None
-    flags_waiting: int = 0
-    label_ahead: bool = False
-    idlers: Flags = field(default_factory=lambda: np.zeros(0, dtype=bool))
-    to_ends_turned: bool = False
-    network_fits: bool = True
-    reactances: dict[str, float] = field(default_factory=dict)
-    warnings: dict[str, str] = field(default_factory=dict)
-    reported_warnings: dict[str, str] = field(default_factory=dict)
-    variants: int = 0
-    changed_at: int | None = None
-    now: int = 0
-    newest: int | None = None
-    version: int = 0
-    published_version: int = 0
-    learned: int = 0
-    repaired_values: int = 0
-    resets: int = 0
-    rejected: dict[str, int] = field(default_factory=dict)
-    solves: dict[str, int] = field(default_factory=dict)
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        if key not in self._values and len(self._values) >= self._size:
+            del self._values[next(iter(self._values))]
+        self._values[key] = self._values.pop(key) if key in self._values else make()
+        return self._values[key]
 
-    @property
-    def starting(self) -> bool:
-        """Whether these are the grid's first snapshots, which define it."""
-        return self.current is None or (self.current.opening is not None and self.changed_at is None)
+    def clear(self) -> None:
+        self._values.clear()
 
 
 class Grid:
-    """The state with its settings and network, and the outcome of the call in progress."""
+    """Whatever is kept here and not in `state` can be worked out again."""
 
     def __init__(
-        self, name: str, settings: Settings, network: Network | None, timer: Callable[[], float] | None
+        self, name: str, settings: Settings, file: Network | None, timer: Callable[[], float] | None
     ) -> None:
-        self.name, self.settings, self.network = name, settings, network
+        self.name, self.settings, self.file = name, settings, file
         self.timer = timer or (lambda: 0.0)
-        self.state = GridState(flagged_open=network.open_branches if network else frozenset())
+        self.state = self.new_state()
         self.outcome = Outcome()
-        self.behind = False
-        self.unscored: list[Unscored] = []
-        self.predict_screened, self.predict_published = Predictor(), Predictor()
-        self._physics: Recent[Physics] = Recent(4)
-        self._tangent: Recent[Tangent] = Recent(1)
+        self.behind = self.entering = False
+        self.predictors: Recent[Predictor] = Recent(2)
+        self._meterings: Recent[Metering] = Recent(3)
+        self._physics: Recent[Physics] = Recent(2)
+        self._constraints: Recent[Constraints] = Recent(2)
+        self._tests: Recent[BranchTest] = Recent(2)
+        self._open_rows: Recent[Flags] = Recent(2)
+        self._hot_starts: Recent[Floats] = Recent(1)
+
+    def new_state(self) -> GridState:
+        return GridState(declarations=Declarations(self.file.open_branches if self.file else frozenset()))
+
+    @property
+    def network(self) -> Network | None:
+        """The network with the feed's corrections, unless there is none or the feed contradicts it as a whole."""
+        reconciled = self.state.reconciled
+        return (reconciled.corrected or self.file) if reconciled.usable else None
 
     @property
     def method(self) -> Method:
-        """The method in force: `anchored` gives way when the data contradicts its network."""
-        usable = self.network is not None and self.state.network_fits
-        return "anchored" if usable and self.settings.method != "plain" else "plain"
+        undecided = self.state.current is None and self.file
+        return self.settings.method or ("anchored" if self.network or undecided else "plain")
 
-    def physics(self, layout: Layout, dead: frozenset[str]) -> Physics | None:
-        """The network as corrected by the data, unless there is none or it does not fit."""
-        return self._view(layout, dead, self.state.reactances) if self.state.network_fits else None
+    def metering(self, identity: Identity, layout: Layout) -> Metering | None:
+        if (network := self.network) is None:
+            return None
 
-    def described(self, topology: Topology) -> Physics | None:
-        """The network in this topology, unless the grid has changed in a way that it cannot show."""
-        return None if topology.identity.variant else self.physics(topology.layout, topology.dead)
+        def build() -> Metering:
+            return Metering(DcModel(identity.applied_to(network)), layout.buses, layout.controls, layout.rows)
 
-    def baseline(self, layout: Layout, dead: frozenset[str]) -> Physics | None:
-        """The network as it was given."""
-        return self._view(layout, dead, {})
+        return self._meterings.get(
+            (self.state.reconciled, identity.open_branches, identity.splits, layout), build
+        )
 
-    def tangent(self, physics: Physics, injections: Floats, loss_weight: float) -> Tangent:
-        key = physics, injections.tobytes(), loss_weight
-        return self._tangent.get(key, lambda: physics.prior(injections, loss_weight))
+    def physics(self, identity: Identity, layout: Layout) -> Physics | None:
+        metering, impedances = self.metering(identity, layout), self.state.impedances
+        if metering is None or impedances is None:
+            return None
+        return self._physics.get(
+            (metering, impedances, impedances.fits), lambda: impedances.physics(metering)
+        )
 
-    def make_room(self) -> None:
-        """Before a solve, which is when memory peaks."""
-        self.predict_screened.clear()
-        self.predict_published.clear()
-        if len(self.state.layout.buses) * len(self.state.layout.rows) >= LARGE:
-            release_freed_memory()
+    def constraints(
+        self, identity: Identity, layout: Layout, topology: Topology | None = None
+    ) -> Constraints:
+        """With no network they rest on the topology's regression, once it has one."""
+        if (physics := self.physics(identity, layout)) and (impedances := self.state.impedances):
+            return self._constraints.get(physics, lambda: by_kirchhoff(layout, physics, impedances.x_error))
+        regression, support = (topology.regression, topology.support) if topology else (None, None)
+        key = layout, regression, support
+        return self._constraints.get(
+            key, lambda: by_regression(layout, regression and regression.factors, support)
+        )  # type: ignore[arg-type]
+
+    def branch_test(self, topology: Topology) -> BranchTest:
+        model, identity = self.constraints(topology.identity, topology.layout, topology), topology.identity
+
+        def build() -> BranchTest:
+            test = ResidualTest(model, topology.noise.of(model), topology.idle_noise)
+            is_open = np.array([name in identity.open_branches for name in model.branches], dtype=bool)
+            never = abs(model.averaging) @ (np.abs(topology.noise.centre) + topology.noise.spread) < 1e-9
+            return BranchTest(test, is_open, never & ~is_open & isinstance(model, Regression))
+
+        return self._tests.get((model, topology.noise, identity), build)
+
+    def open_rows(self, topology: Topology) -> Flags:
+        key = topology.layout, topology.identity.open_branches
+        return self._open_rows.get(key, lambda: topology.layout.rows_of(topology.identity.open_branches))
+
+    def predictor(self, topology: Topology, factors: Factors, tangent: Tangent | None = None) -> Predictor:
+        def build() -> Predictor:
+            metering, point = self.metering(topology.identity, topology.layout), factors.point
+            own = tangent or (Tangent(metering, point) if metering and point else None)
+            recent = self.state.scoreboard.by_snapshot.last(1)[:, 0]
+            return Predictor(factors, own, 0.01 * float(np.nansum(recent)))
+
+        return self.predictors.get(factors, build)
+
+    def hot_start(self, topology: Topology, baseline: Physics, solution: Solution) -> Floats:
+        """The DC PTDF's error on the snapshot at which the set was solved."""
+        inputs, flows = topology.layout.split(solution.readings)
+        return self._hot_starts.get(solution, lambda: baseline.dc_flows(inputs[None])[0] - flows)
 
     def report(self, kind: str, message: str, *, time: int | None = None, **details: Any) -> None:
         stamp = as_time(self.state.now if time is None else time)
         self.outcome.events.append(Event(kind, self.name, stamp, message, details))
 
+    def report_meters(self, findings: Iterable[Finding]) -> None:
+        for name, fault in findings:
+            if fault:
+                message = f"The meter {name!r} {_FAULTS[fault]}. An estimate stands in for it."
+                self.report("suspect_meter", message, meter=name, fault=fault)
+            else:
+                self.report("meter_recovered", f"The meter {name!r} reads correctly again.", meter=name)
+
     def reject(self, time: int, reason: str, message: str) -> None:
-        self.state.rejected[reason] = self.state.rejected.get(reason, 0) + 1
+        rejected = self.state.counts.rejected
+        rejected[reason] = rejected.get(reason, 0) + 1
         self.outcome.rejections.append(Rejection(as_time(time), reason, message))
 
-    def warn(self, subject: str, message: str | None) -> None:
-        """Raise a standing doubt, or withdraw it with None."""
+    def warn(self, subject: str, message: str | None, **details: Any) -> None:
+        """Raise a standing doubt, or withdraw it with None. A new one gives an event."""
+        warnings = self.state.warnings
         if message is None:
-            self.state.warnings.pop(subject, None)
-        else:
-            self.state.warnings[subject] = message
-
-    def report_warnings(self, **details: Any) -> None:
-        """An event for each doubt that is new. The first few snapshots raise some that do not last."""
-        for subject, message in self.state.warnings.items():
-            if self.state.reported_warnings.get(subject) != message:
-                self.report("warning", message, subject=subject, **details)
-        self.state.reported_warnings = dict(self.state.warnings)
-
-    def _view(self, layout: Layout, dead: frozenset[str], reactances: Mapping[str, float]) -> Physics | None:
-        if self.network is None:
-            return None
-        given = self.network
-
-        def build() -> Physics:
-            return Physics(
-                DcModel(given.with_open(dead).with_reactances(reactances)), layout.buses, layout.rows
-            )
-
-        return self._physics.get((layout, dead, tuple(reactances.items())), build)
+            warnings.pop(subject, None)
+        elif warnings.get(subject) != message:
+            warnings[subject] = message
+            self.report("warning", message, subject=subject, **details)
 
 
 def as_time(microseconds: int) -> np.datetime64:

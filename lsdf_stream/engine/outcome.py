@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lsdf_stream.errors import counted, name_some
-from lsdf_stream.model.snapshots import format_time
+from lsdf_stream.model.snapshots import Snapshots, format_time
 
 
 @dataclass(frozen=True)
@@ -113,6 +113,7 @@ class Status:
         suspect_meters: column names, such as `flow_from/L1`, with what is wrong: `gross_error`,
             `frozen`, `dead` or `reversed`.
         warnings: sentences on standing doubts, such as ids that the network lacks.
+        newest: the last snapshot that was learned, with estimates in place of bad values.
     """
 
     grid: str
@@ -135,6 +136,7 @@ class Status:
     worst_branches: tuple[tuple[str, float], ...]
     suspect_meters: Mapping[str, str]
     warnings: tuple[str, ...]
+    newest: Snapshots | None = field(default=None, compare=False)
 
     def mended(self) -> list[str]:
         """A sentence on the values that were estimated, if there are any."""

@@ -11,6 +11,7 @@ class Settings:
     Attributes:
         method: None picks `anchored` where there is a network, and `plain` where there is none.
         every_snapshots: solve after this many newly learned snapshots.
+        every_seconds: solve after this long, by the snapshots' own times. The service uses its clock instead.
         drift_ratio: the growth of the recent error over its usual level that counts as drift.
         forgetting: the weight that the past keeps at each snapshot. 1 forgets only on drift.
         screening: False learns every complete snapshot as it is.
@@ -24,6 +25,7 @@ class Settings:
 
     method: Method | None = None
     every_snapshots: int = 100
+    every_seconds: float | None = None
     drift_ratio: float = 3.0
     forgetting: float = 1.0
     screening: bool = True

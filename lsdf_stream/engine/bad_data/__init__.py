@@ -1,0 +1,1 @@
+"""Bad-data detection and identification, on one linear measurement model."""

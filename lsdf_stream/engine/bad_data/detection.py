@@ -1,0 +1,99 @@
+"""The normalised-residual test, on whole blocks, with estimates in place of missing readings."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from lsdf_stream.engine import thresholds
+from lsdf_stream.engine.bad_data.constraints import Constraints
+from lsdf_stream.engine.bad_data.noise import Noise
+from lsdf_stream.model.arrays import Flags, Floats, scaled
+
+_ROUNDING = 1e-5  # of the size. Exact data must not be judged by the rounding of its sums.
+_GAIN_ERROR = 2.0  # a meter's error for each MW that it moves, over the feed's relative noise
+_VAGUE = 10.0  # how many spreads a missing value may lie from its usual one
+
+
+class Filled(NamedTuple):
+    """Complete readings (snapshots x meters), the same less their usual values, and their residuals."""
+
+    readings: Floats
+    deviations: Floats
+    residuals: Floats
+
+
+class ResidualTest:
+    """A measurement model with its measured noise. `idle_noise` is that of the open branches' meters."""
+
+    def __init__(self, model: Constraints, noise: Noise, idle_noise: Floats) -> None:
+        self.model, self.noise, self.idle_noise = model, noise, idle_noise
+        self.meter_sizes = noise.sizes(model.layout)
+        self.sizes = np.sqrt(model.squares @ self.meter_sizes**2) + 1e-12
+        rounding = ~model.layout.is_control * noise.resolution**2 / 6
+        floor = (_ROUNDING * self.sizes) ** 2 + model.squares @ (rounding + idle_noise**2)
+        self.variance = np.maximum(noise.variance, floor) * (1 + 1 / noise.snapshots)
+        shares = np.where(model.lossy, thresholds.NEGLIGIBLE_LOSS, thresholds.NEGLIGIBLE)
+        self.negligible = shares * self.sizes + thresholds.OUTAGE * model.voltage_steps
+        self._limits = np.maximum(thresholds.ALARM * np.sqrt(self.variance), self.negligible)
+
+    @cached_property
+    def relative_noise(self) -> float:
+        """The noise of a typical meter, as a share of its size."""
+        return float(np.median((np.sqrt(self.variance) / self.sizes)[: self.model.independent]))
+
+    @cached_property
+    def meter_noise(self) -> Floats:
+        """The standard error with which the other meters can tell each one's error."""
+        return np.asarray(1 / np.sqrt((1 / self.variance) @ self.model.squares + 1e-30))
+
+    def variances(self, deviations: Floats) -> Floats:
+        """Of the residuals of these snapshots. It grows with their distance from the usual readings."""
+        return self.variance + self.gain_variance(deviations) + self.model.model_variance(deviations, self.variance)
+
+    def gain_variance(self, deviations: Floats) -> Floats:
+        """A meter's errors grow with its reading."""
+        return np.asarray((_GAIN_ERROR * self.relative_noise) ** 2 * (self.model.squares @ deviations.T**2).T)
+
+    def alarms(self, filled: Filled) -> Flags:
+        """Snapshots x constraints: the residuals that neither noise nor the model's errors explain."""
+        alarms = np.abs(filled.residuals) > self._limits
+        if len(suspect := np.flatnonzero(alarms.any(axis=1))):
+            limits = thresholds.ALARM**2 * self.variances(filled.deviations[suspect])
+            alarms[suspect] &= filled.residuals[suspect] ** 2 > limits
+        return alarms
+
+    def fill(self, readings: Floats, weights: Floats | None = None) -> Filled:
+        """Weighted least squares for the missing readings. All snapshots share one sparse system."""
+        model, centre = self.model, self.noise.centre
+        deviations = readings - centre
+        snapshots, meters = np.nonzero(np.isnan(deviations))
+        other_end = model.layout.other_end[meters]
+        deviations[snapshots, meters] = np.nan_to_num(-deviations[snapshots, other_end]) * (other_end >= 0)
+        residuals = model.residuals(deviations)
+        if self.noise.bias is not None:
+            residuals -= self.noise.bias
+        if not len(meters):
+            return Filled(readings, deviations, residuals)
+        root = np.sqrt(1 / self.variance if weights is None else weights)
+        columns = model.columns(meters)
+        owner = np.repeat(snapshots, np.diff(columns.indptr))
+        places, compact = np.unique(owner * len(root) + columns.indices, return_inverse=True)
+        at, constraint = np.divmod(places, len(root))
+        signatures = sparse.csr_array((columns.data, compact, columns.indptr), (len(meters), len(places)))
+        weighted = scaled(signatures, columns=root[constraint])
+        normal = weighted @ weighted.T
+        vague = (_VAGUE * self.noise.spread[meters] + thresholds.NEGLIGIBLE * self.meter_sizes[meters]) ** 2
+        normal += sparse.diags_array(1 / (vague + 1e-12) + 1e-12 * normal.diagonal())
+        steps = -spsolve(normal, weighted @ (root[constraint] * residuals[at, constraint]))
+        residuals[at, constraint] += steps @ signatures
+        deviations[snapshots, meters] += steps
+        readings = readings.copy()
+        readings[snapshots, meters] = deviations[snapshots, meters] + centre[meters]
+        return Filled(readings, deviations, residuals)
+
+    def touched(self, meters: Flags) -> Flags:
+        """The constraints (snapshots x constraints) in which these meters take part."""
+        return np.asarray(self.model.squares @ meters.T.astype(np.float32) > 0).T

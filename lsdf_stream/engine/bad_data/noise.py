@@ -1,0 +1,137 @@
+"""The usual readings, and the measured noise of each constraint about them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse.linalg import lsmr
+
+from lsdf_stream.engine.bad_data.constraints import Constraints, Regression
+from lsdf_stream.engine.ingest.layout import Layout
+from lsdf_stream.model.arrays import Flags, Floats, median
+
+_MEMORY = 100  # snapshots' worth of weight that earlier measurements of the noise keep
+_FASTEST_FALL = 9  # of a variance, at one measurement: a model that is learning must not be held back
+_UNMEASURED = 3.0  # a new constraint's noise, over that of the others for its size
+_MAD_TO_SIGMA = 1.4826
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """
+    Attributes:
+        centre, spread: each meter's recent mean, and how far it strays from that before the next is taken.
+        snapshots: how many the centre is the mean of.
+        resolution: the step to which the feed rounds its readings.
+        keys, variance, counts: for each constraint, its residual's mean square, and on how many it rests.
+        bias: the usual residuals, where the centre is a median and so does not keep the constraints itself.
+    """
+
+    centre: Floats
+    spread: Floats
+    snapshots: int
+    resolution: float
+    keys: Floats
+    variance: Floats
+    counts: Floats
+    bias: Floats | None = None
+
+    def sizes(self, layout: Layout) -> Floats:
+        size = np.abs(self.centre) + self.spread
+        return np.where(layout.is_control, 0.0, size + typical_flow(size[layout.inputs :]))
+
+    def about(self, snapshots: Floats) -> "Noise":
+        return replace(self, centre=snapshots.mean(axis=0), snapshots=len(snapshots), bias=None)
+
+    def of(self, model: Constraints) -> "Noise":
+        """For another model. A constraint that is new gets a generous multiple of its kind's noise."""
+        if np.array_equal(self.keys, model.keys):
+            return self
+        order = np.argsort(self.keys, kind="stable")
+        found = order[np.searchsorted(self.keys, model.keys, sorter=order) % len(order)]
+        known = self.keys[found] == model.keys
+        size = model.squares @ self.sizes(model.layout) ** 2 + 1e-30
+        variance = np.where(known, self.variance[found], 0.0)
+        for kind in (model.dependent, ~model.dependent):
+            usual = np.median((variance / size)[kind & known]) if (kind & known).any() else 1e-4
+            variance[kind & ~known] = _UNMEASURED**2 * usual * size[kind & ~known]
+        counts = np.where(known, self.counts[found], 4.0)
+        return replace(self, keys=model.keys, variance=variance, counts=counts, bias=None)
+
+
+@dataclass(eq=False)
+class Tally:
+    """Sums over the snapshots since the noise was last measured: by meter, and by constraint."""
+
+    deviations: Floats
+    squared_deviations: Floats
+    residuals: Floats
+    squared_residuals: Floats
+    counts: Floats
+    snapshots: int = 0
+
+    @staticmethod
+    def of(noise: Noise) -> "Tally":
+        by_meter, by_constraint = np.zeros((2, len(noise.centre))), np.zeros((3, len(noise.keys)))
+        return Tally(by_meter[0], by_meter[1], by_constraint[0], by_constraint[1], by_constraint[2])
+
+    def add(self, deviations: Floats, residuals: Floats, unmeasured: Flags | None) -> None:
+        """`unmeasured` marks the residuals into which an estimate went."""
+        self.snapshots += len(deviations)
+        self.counts += len(deviations)
+        if unmeasured is not None:
+            residuals = np.where(unmeasured, 0.0, residuals)
+            self.counts -= unmeasured.sum(axis=0)
+        self.deviations += deviations.sum(axis=0)
+        self.squared_deviations += np.einsum("km,km->m", deviations, deviations)
+        self.residuals += residuals.sum(axis=0)
+        self.squared_residuals += np.einsum("kc,kc->c", residuals, residuals)
+
+    def measured(self, noise: Noise) -> Noise:
+        """The noise with these sums taken in, about their own mean."""
+        new = np.where(self.counts > 0, self.squared_residuals / np.maximum(self.counts, 1), noise.variance)
+        old = np.where(self.counts >= 8, np.minimum(noise.variance, _FASTEST_FALL * new), noise.variance)
+        counts = noise.counts + self.counts
+        weight = self.snapshots / (self.snapshots + _MEMORY / 2)
+        return replace(
+            noise,
+            centre=noise.centre + self.deviations / self.snapshots,
+            spread=np.sqrt(
+                weight * self.squared_deviations / self.snapshots + (1 - weight) * noise.spread**2
+            ),
+            snapshots=self.snapshots,
+            variance=(noise.counts * old + self.counts * new) / counts,
+            counts=np.minimum(counts, _MEMORY),
+            bias=None,
+        )
+
+
+def first_noise(model: Constraints, readings: Floats, same_topology: Flags) -> Noise:
+    """From a grid's first snapshots, by medians, since any of them may be bad."""
+    centre = median(readings[same_topology])
+    centre = np.where(np.isnan(readings[same_topology]).all(axis=0), median(readings), centre)
+    if (never := np.isnan(readings).all(axis=0)).any():
+        balances = model.matrix[: model.independent]
+        centre[never] = lsmr(balances[:, never], -balances @ centre, atol=1e-10, btol=1e-10)[0]
+    deviations = readings - centre
+    residuals = model.residuals(deviations)
+    bias = median(residuals[same_topology])
+    changes = np.abs(np.diff(readings[:, ~model.layout.is_control], axis=0))
+    resolution = float(changes[changes > 1e-9].min()) if (changes > 1e-9).sum() > 8 else 0.0
+    spread = _MAD_TO_SIGMA * median(np.abs(deviations))
+    noise = Noise(centre, spread, len(readings), resolution, model.keys, 0 * bias, 0 * bias + 4, bias)
+    counts = np.count_nonzero(~np.isnan(residuals), axis=0)
+    variance = (_MAD_TO_SIGMA * median(np.abs(residuals - bias))) ** 2
+    size = model.squares @ noise.sizes(model.layout) ** 2 + 1e-30
+    # A median of few values can be far too small, so none counts for less than its kind's.
+    for kind in (model.dependent, ~model.dependent):
+        if kind.any():
+            variance[kind] = 2 * np.maximum(variance, np.median((variance / size)[kind]) * size)[kind]
+    variance += size * np.where(counts < 8, 0.02**2, 0.0)
+    if isinstance(model, Regression):
+        variance += size * model.dependent * 0.25**2
+    return replace(noise, variance=variance)
+
+
+def typical_flow(sizes: Floats) -> float:
+    carrying = sizes[sizes > 1e-6 * sizes.max(initial=0)]
+    return float(np.median(carrying)) if len(carrying) else 1.0

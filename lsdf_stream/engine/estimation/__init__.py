@@ -1,0 +1,1 @@
+"""From screened snapshots to factor sets with their scores and bounds."""

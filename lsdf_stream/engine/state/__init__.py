@@ -1,0 +1,1 @@
+"""All that a checkpoint holds of a grid, and its stored formats."""

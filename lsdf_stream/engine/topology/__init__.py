@@ -1,0 +1,1 @@
+"""Which topology a snapshot belongs to, from the flows and from what the feed declares."""

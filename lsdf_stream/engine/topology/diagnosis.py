@@ -1,0 +1,94 @@
+"""One snapshot that needs a closer look: are some meters bad, or has the grid changed?"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lsdf_stream.engine import thresholds
+from lsdf_stream.engine.bad_data.constraints import Kirchhoff
+from lsdf_stream.engine.bad_data.identification import Repair, identify
+from lsdf_stream.engine.topology.branches import BranchTest
+from lsdf_stream.engine.topology.buses import hidden_closure, split_or_step
+from lsdf_stream.engine.topology.identity import Change, Identity
+from lsdf_stream.model.arrays import Flags, Floats
+
+
+class Diagnosis(NamedTuple):
+    """`fits` says that the repaired snapshot raises no alarm in the present topology."""
+
+    repair: Repair
+    change: Change
+    fits: bool
+
+
+def diagnose(branches: BranchTest, identity: Identity, readings: Floats, last: Floats) -> Diagnosis:
+    """`last` is the snapshot that was learned last."""
+    test, model = branches.test, branches.model
+    repair = identify(test, readings, last)
+    if isinstance(model, Kirchhoff):
+        if not repair.explained or repair.flagged.any() or test.alarms(repair.filled).any():
+            unrepaired = Repair(test.fill(readings[None]), repair.flagged & False, repair.stale & False)
+            if closure := hidden_closure(test, model, unrepaired.filled, identity):
+                return Diagnosis(unrepaired, closure, fits=False)
+    elif not repair.explained or _may_be_an_outage(branches, readings, repair):
+        repair = identify(test, _vanished_as_zero(branches, readings), last, any_topology=True)
+    if not repair.explained:
+        return Diagnosis(repair, Change(), fits=False)
+
+    alarmed = bool(test.alarms(repair.filled).any())
+    change = Change(
+        _ids(branches, branches.outages(repair.filled, last, alarmed)),
+        _ids(branches, _closures(branches, repair, alarmed)),
+    )
+    if alarmed and not change:
+        change = (
+            split_or_step(test, model, repair.filled)
+            if isinstance(model, Kirchhoff)
+            else _unnamed(branches, repair)
+        )
+    return Diagnosis(repair, change, fits=not alarmed)
+
+
+def _closures(branches: BranchTest, repair: Repair, alarmed: bool) -> Flags:
+    """An idle branch that begins to carry power was open only if the other flows make room for it."""
+    carrying = branches.carrying(branches.model.branch_flows(repair.filled.readings)[0])
+    return carrying if alarmed else carrying & branches.is_open
+
+
+def _may_be_an_outage(branches: BranchTest, readings: Floats, repair: Repair) -> bool:
+    """Without a network, whether flagged flow meters may be right after all.
+
+    A branch that falls silent has dead meters only if the other flows would have shown its outage.
+    """
+    model, test = branches.model, branches.test
+    ends = abs(model.averaging)
+    flagged = ends @ repair.flagged > 0
+    read, expected = np.abs(
+        model.branch_flows(np.array([np.where(repair.flagged, readings, repair.readings), repair.readings]))
+    )
+    wholly = ends @ (repair.flagged | np.isnan(readings)) > 0.9
+    silent = flagged & wholly & (read <= np.minimum(thresholds.FALLEN * expected, branches.zero_band))
+    woken = flagged & wholly & (branches.is_open | branches.is_idle)
+    noise = np.sqrt(np.median(test.variances(repair.filled.deviations)[0, model.dependent]))
+    unseen = expected[silent] < 2 * thresholds.ALARM * noise
+    return bool(woken.any() or (silent.any() and ((repair.flagged & (silent @ ends == 0)).any() or unseen.any())))
+
+
+def _vanished_as_zero(branches: BranchTest, readings: Floats) -> Floats:
+    """When the flows move and one branch has lost both of its readings, it has been taken out."""
+    ends = abs(branches.model.averaging)
+    vanished = (ends @ np.isnan(readings) > 0.9) & ~branches.is_open
+    return np.where(vanished @ ends > 0, 0.0, readings) if vanished.sum() == 1 else readings
+
+
+def _unnamed(branches: BranchTest, repair: Repair) -> Change:
+    model, test = branches.model, branches.test
+    shares = (np.abs(repair.filled.residuals[0]) / test.sizes)[model.dependent]
+    if shares.max() > thresholds.TOPOLOGY_STEP:
+        return Change(unnamed="change")
+    moved = model.layout.row_branch[shares > shares.max() / 2]
+    return Change(unnamed="step", near=tuple(model.branches[k] for k in np.unique(moved)))
+
+
+def _ids(branches: BranchTest, which: Flags) -> frozenset[str]:
+    return frozenset(branches.model.branches[k] for k in np.flatnonzero(which))

@@ -1,0 +1,182 @@
+"""What is done every few snapshots, at counts that the stream alone decides."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lsdf_stream.engine import thresholds
+from lsdf_stream.engine.bad_data.constraints import Kirchhoff
+from lsdf_stream.engine.bad_data.lasting import frozen_meters
+from lsdf_stream.engine.bad_data.noise import Noise, Tally
+from lsdf_stream.engine.estimation.drift import WATCHED_FROM
+from lsdf_stream.engine.estimation.solving import refit_regression
+from lsdf_stream.engine.grid import Grid
+from lsdf_stream.engine.ingest.network_check import AGAIN_AT, check_network
+from lsdf_stream.engine.state.grid_state import Topology
+from lsdf_stream.engine.topology.buses import stepped_branches
+from lsdf_stream.errors import name_some
+from lsdf_stream.model.arrays import Floats
+
+_SHORTEST = 4  # snapshots that are worth measuring anything on
+_STILL = 24  # distinct snapshots through which a frozen meter must stand still
+_STALE_RESIDUALS = 0.02  # a change in log x after which earlier segments' residuals are no longer the model's
+_LATE = "Some values arrive a scan after the others. Estimates stand in for them where that matters."
+
+
+def tune(grid: Grid, topology: Topology) -> bool:
+    """Measure the noise, review the meters, and refit what is due. Returns whether the flows have drifted."""
+    state, history = grid.state, grid.state.history
+    drifted = _stepped(grid, topology)
+    _review_meters(grid, topology)
+    noise = topology.tally.measured(topology.noise)
+    if history.unlearned >= thresholds.STRETCH // 2 or (state.impedances and not state.impedances.count):
+        drifted |= _drifted(grid, topology)
+        learn_impedances(grid, topology)
+    if 0 < state.reconcile_at <= history.current and not topology.identity.splits:
+        check_network(grid, topology.identity, history.readings.last(min(history.current, AGAIN_AT)))
+        state.reconcile_at = 0
+    if topology.count >= topology.carried_until:
+        topology.prior, topology.unnamed = None, False
+        grid.warn("unnamed", None)
+    if not grid.network and (topology.count >= topology.next_fit or topology.regression is None or drifted):
+        refit_regression(grid, topology)
+    _restart(grid, topology, noise, history.segment()[-thresholds.STRETCH :])
+    return drifted
+
+
+def recentre(grid: Grid, topology: Topology, readings: Floats, noise: Noise) -> None:
+    """Take these snapshots, which follow a change, as the usual ones."""
+    _restart(grid, topology, noise.about(readings), readings)
+    grown = np.maximum(np.abs(topology.noise.centre) - np.abs(noise.centre), 0)
+    variance = topology.noise.variance + grid.branch_test(topology).test.gain_variance(grown[None])[0]
+    topology.noise = replace(topology.noise, variance=variance)
+    topology.next_tuning = topology.count + len(readings) + _SHORTEST
+
+
+def end_segment(grid: Grid, topology: Topology) -> None:
+    """Before a change, learn what is left, and keep the residuals for later corrections."""
+    history = grid.state.history
+    learn_impedances(grid, topology)
+    physics = grid.physics(topology.identity, topology.layout)
+    history.end_segment(
+        physics.residuals(*topology.layout.split(history.segment())) if physics and history.current else None
+    )
+
+
+def review_absences(grid: Grid, topology: Topology) -> None:
+    layout = topology.layout
+    # An open branch needs no meter, and a control keeps its last value.
+    expected = np.r_[~layout.is_control[: layout.inputs], ~grid.open_rows(topology)]
+    grid.report_meters(grid.state.meters.review_absences(layout, expected))
+
+
+def _restart(grid: Grid, topology: Topology, noise: Noise, readings: Floats) -> None:
+    layout, open_rows = topology.layout, grid.open_rows(topology)
+    topology.noise = noise.of(grid.constraints(topology.identity, layout, topology))
+    topology.tally = Tally.of(topology.noise)
+    topology.next_tuning = topology.count + int(
+        np.clip(grid.state.history.current // 2, _SHORTEST, thresholds.STRETCH)
+    )
+    # The open branches' meters read alike, so each is taken to be at least as noisy as they all are.
+    squares = np.mean(layout.split(readings)[1] ** 2, axis=0) * open_rows
+    pooled = squares.sum() / max(np.count_nonzero(squares), 1)
+    topology.idle_noise = np.r_[np.zeros(layout.inputs), np.sqrt(np.maximum(squares, pooled * (squares > 0)))]
+
+
+def learn_impedances(grid: Grid, topology: Topology) -> None:
+    history, impedances = grid.state.history, grid.state.impedances
+    metering, count = grid.metering(topology.identity, topology.layout), history.unlearned
+    history.unlearned = 0
+    if metering is None or impedances is None or count < _SHORTEST:
+        return
+    stretch = topology.layout.split(history.readings.last(count))
+    impedances.add(metering, *stretch)
+    if impedances.count >= impedances.next_fit:
+        named = impedances.contradicted(metering.dc.network).keys()
+        if impedances.refit(metering, *stretch) > _STALE_RESIDUALS:
+            history.earlier = []
+        if (wrong := impedances.contradicted(metering.dc.network)).keys() != named:
+            listed = ", ".join(
+                f"{branch!r} ({multiple:.2g} times)" for branch, multiple in list(wrong.items())[:20]
+            )
+            doubt = f"The data calls for another reactance than the network's at branch {listed}."
+            grid.warn("reactances", doubt if wrong else None, branches=list(wrong))
+
+
+def _review_meters(grid: Grid, topology: Topology) -> None:
+    state, layout, test = grid.state, topology.layout, grid.branch_test(topology).test
+    meters, recent = state.meters, state.history.segment()[-_STILL:]
+    review_absences(grid, topology)
+    grid.warn("late", _LATE if meters.has_late_scans else None)
+    stuck = (
+        topology.tally.snapshots >= thresholds.FIRST and not topology.tally.squared_deviations.max() > 1e-18
+    )
+    grid.warn("stuck", "The whole feed repeats the same values." if stuck else None)
+    if len(recent) < _STILL or not grid.settings.screening:
+        return
+    for name, value in list(meters.stuck.items()):
+        meter = layout.position[name]
+        if np.abs(recent[:, meter] - value).max() < thresholds.NEGLIGIBLE * test.meter_sizes[meter]:
+            grid.report_meters(meters.clear(name))
+    for meter in frozen_meters(test, recent):
+        grid.report_meters(
+            meters.convict(layout.meters[meter], "frozen" if recent[0, meter] else "dead", recent[0, meter])
+        )
+
+
+def _stepped(grid: Grid, topology: Topology) -> bool:
+    """Whether some flows have moved for good, by too little for any one snapshot to raise an alarm."""
+    tally, test = topology.tally, grid.branch_test(topology).test
+    if tally.snapshots < thresholds.STRETCH or np.isinf(grid.settings.drift_ratio):
+        return False
+    model, means = test.model, tally.residuals / tally.snapshots
+    limit = grid.settings.drift_ratio * np.sqrt(test.variance) + test.negligible / 2
+    if not (moved := (np.abs(means) > limit) & model.dependent).any() or not isinstance(model, Kirchhoff):
+        return False
+    weights = model.dependent / test.variance
+    branches = stepped_branches(
+        model, ((weights * means) @ model.steps) ** 2 / (weights @ model.steps.power(2) + 1e-300)
+    )
+    report_step(grid, branches, float(np.abs(means[moved]).max()), float(np.sqrt(test.variance[moved].max())))
+    return True
+
+
+def report_step(
+    grid: Grid, branches: tuple[str, ...], error: float, usual: float, time: int | None = None
+) -> None:
+    message = (
+        f"The flow on {name_some(branches)} has stepped away from the factors; nothing had to be forgotten."
+    )
+    grid.report(
+        "drift",
+        message,
+        time=time,
+        error_mw=error,
+        usual_mw=usual,
+        forgot=False,
+        branches=list(branches[:20]),
+    )
+
+
+def _drifted(grid: Grid, topology: Topology) -> bool:
+    settings, history = grid.settings, grid.state.history
+    if topology.distinct < WATCHED_FROM or np.isinf(settings.drift_ratio):
+        return False
+    recent, new = topology.layout.split(history.segment()), min(history.unlearned, history.current)
+    drift = topology.drift.update(
+        lambda: topology.accumulator.sums(settings.forgetting),
+        topology.distinct,
+        *recent,
+        new,
+        settings.drift_ratio,
+    )
+    if drift is None:
+        return False
+    if drift.forgot:
+        message = f"Without the older snapshots the mean error is {drift.usual:.3g} MW, not {drift.error:.3g}; they now count for less."
+    else:
+        message = f"The mean error rose to {drift.error:.3g} MW from at most {drift.usual:.3g}; nothing has been forgotten."
+    grid.report(
+        "drift", message, error_mw=drift.error, usual_mw=drift.usual, forgot=drift.forgot, branches=[]
+    )
+    return True
