@@ -89,15 +89,14 @@ def moments(run):
     """The snapshots after which a set is judged: every five hours from the third day on.
 
     Five hours and five minutes, so that they pass through the day and through the hour. One is passed
-    over if a switching falls into the next hour, since that withdraws the set.
+    over if a switching falls into the next hour, since that withdraws the set. No flag announces a
+    switching, so a moment within its first two snapshots waits for the third, which confirms it.
     """
     hour = run.grid.operation.snapshots_in(1)
     first = min(48 * hour, len(run.truth) // 2)
-    return [
-        at
-        for at in range(first, len(run.truth) - hour, 5 * hour + 1)
-        if not any(at < each.at <= at + hour for each in run.switchings)
-    ]
+    planned = range(first, len(run.truth) - hour - 2, 5 * hour + 1)
+    waited = (max([at, *(each.at + 2 for each in run.switchings if each.at <= at)]) for at in planned)
+    return [at for at in waited if not any(at < each.at <= at + hour for each in run.switchings)]
 
 
 def true_transfers(name, run, at):

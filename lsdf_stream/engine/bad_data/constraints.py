@@ -170,7 +170,18 @@ def by_regression(layout: Layout, factors: Floats | None, support: Support | Non
     matrix = sparse.vstack([pairs, total, flows], format="csr")
     lossy = np.r_[np.ones(pairs.shape[0]), not paired[layout.inputs :].all(), np.zeros(len(layout.rows))]
     doubt = scaled(matrix, rows=_LOSSES * lossy).power(2)
-    return Regression(layout, matrix, pairs.shape[0] + 1, doubt, lossy > 0, 0 * lossy, layout.branches, layout.averaging, factors, support)
+    return Regression(
+        layout,
+        matrix,
+        pairs.shape[0] + 1,
+        doubt,
+        lossy > 0,
+        0 * lossy,
+        layout.branches,
+        layout.averaging,
+        factors,
+        support,
+    )
 
 
 def by_kirchhoff(layout: Layout, physics: Physics, x_error: Floats) -> Kirchhoff:
@@ -206,7 +217,17 @@ def by_kirchhoff(layout: Layout, physics: Physics, x_error: Floats) -> Kirchhoff
     voltage_steps = _VOLTAGE_STEP * BASE_MVA * np.sqrt(steps.power(2) @ ratios**2)
     nodal = sparse.vstack([sparse.csr_array((pairs.shape[0], areas.shape[1])), areas, by_node], format="csc")
     return Kirchhoff(
-        layout, matrix, independent, doubt, lossy, voltage_steps, metering.dc.branch_ids, averaging, physics, steps, nodal
+        layout,
+        matrix,
+        independent,
+        doubt,
+        lossy,
+        voltage_steps,
+        metering.dc.branch_ids,
+        averaging,
+        physics,
+        steps,
+        nodal,
     )
 
 

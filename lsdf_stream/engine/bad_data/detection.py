@@ -51,7 +51,11 @@ class ResidualTest:
 
     def variances(self, deviations: Floats) -> Floats:
         """Of the residuals of these snapshots. It grows with their distance from the usual readings."""
-        return self.variance + self.gain_variance(deviations) + self.model.model_variance(deviations, self.variance)
+        return (
+            self.variance
+            + self.gain_variance(deviations)
+            + self.model.model_variance(deviations, self.variance)
+        )
 
     def gain_variance(self, deviations: Floats) -> Floats:
         """A meter's errors grow with its reading."""

@@ -27,7 +27,8 @@ class Scoreboard:
     @staticmethod
     def empty(rows: int) -> "Scoreboard":
         return Scoreboard(
-            Window.empty(FOR_BOUNDS, rows, np.float32), Window.empty(_RECENT if rows else 1, len(Score._fields) - 1)
+            Window.empty(FOR_BOUNDS, rows, np.float32),
+            Window.empty(_RECENT if rows else 1, len(Score._fields) - 1),
         )
 
     def widened(self, rows: int) -> "Scoreboard":

@@ -137,9 +137,7 @@ def _quality(grid: Grid, topology: Topology, correction: anchored.Correction) ->
             and not topology.carried_until
         ):
             return "insufficient"
-        followed = metering or (
-            topology.prior and topology.prior.sound_rows.all() and not topology.unnamed
-        )
+        followed = metering or (topology.prior and topology.prior.sound_rows.all() and not topology.unnamed)
         needed = CONFIRMED_AT if followed else max(CONFIRMED_AT, 2 * topology.layout.inputs)
         return "confirmed" if topology.distinct >= needed else "provisional"
     meshed = state.impedances.x_error[np.unique(metering.loops.indices)]

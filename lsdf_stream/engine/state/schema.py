@@ -44,8 +44,8 @@ FORMAT = 2
 
 _KEYS: dict[type, str] = {
     GridState: "counts layout timeline declarations first reconciled reconcile_at meters history "
-"scoreboard impedances current remembered held last refused variants to_ends_turned "
-"warnings now newest solved_at",
+    "scoreboard impedances current remembered held last refused variants to_ends_turned "
+    "warnings now newest solved_at",
     Counts: "version published_version learned repaired_values resets rejected solves",
     Layout: "buses rows controls",
     Timeline: "heap front step leap late_run forgotten",
@@ -62,7 +62,7 @@ _KEYS: dict[type, str] = {
     Impedances: "resistances reactances r_error draws losses loops lossy scores count next_fit fits",
     LossSums: "scatter totals",
     Topology: "identity accumulator noise tally idle_noise regression support prior solution trial "
-"drift carried_until unnamed distinct unsolved next_tuning next_fit",
+    "drift carried_until unnamed distinct unsolved next_tuning next_fit",
     Identity: "open_branches label variant splits",
     Split: "bus branches",
     Accumulator: "layout total pending count",
@@ -73,7 +73,7 @@ _KEYS: dict[type, str] = {
     Support: "mean floor whitener weight directions intercept",
     Prior: "factors sound_inputs sound_rows imbalances",
     Solution: "factors correction support readings bounds method quality rank snapshots time solved_at "
-"retired",
+    "retired",
     Factors: "point slopes centre level open_rows",
     Linearisation: "reactances marginal node_shares branch_shares",
     Slopes: "dense left right",
@@ -84,5 +84,6 @@ _KEYS: dict[type, str] = {
 }
 
 SCHEMA: Schema = {
-    kind: {entry.partition("=")[0]: entry.rpartition("=")[2] for entry in keys.split()} for kind, keys in _KEYS.items()
+    kind: {entry.partition("=")[0]: entry.rpartition("=")[2] for entry in keys.split()}
+    for kind, keys in _KEYS.items()
 }

@@ -65,7 +65,9 @@ class BranchTest:
         ) & ~self.is_open
         exact = (sizes == 0) & self.model.metered & ~self.is_open
         clear = np.abs(self.usual) > _ABRUPT * self.spread + thresholds.ALARM * self.noise
-        clear = clear & (before > np.abs(self.usual) / 2) | exact & (before > thresholds.ALARM * self._rounding)
+        clear = clear & (before > np.abs(self.usual) / 2) | exact & (
+            before > thresholds.ALARM * self._rounding
+        )
         abrupt = fallen & (sizes < thresholds.FALLEN * before) & clear
         return Falls(both[1:], fallen, exact, abrupt & self.model.metered)
 
@@ -150,7 +152,9 @@ class BranchTest:
         border = gone & (cut[dc.from_node] != cut[dc.to_node])
         far = np.where(cut[dc.from_node], dc.from_node, dc.to_node)
         alone = np.bincount(part[far], border)[part[far]] == 1
-        return gone & cut[far] & ~had_load[far], border & falls.abrupt & (lost_load[far] & alone | had_load[far] & falls.exact)
+        return gone & cut[far] & ~had_load[far], border & falls.abrupt & (
+            lost_load[far] & alone | had_load[far] & falls.exact
+        )
 
     def _by_prediction(
         self, falls: Falls, filled: Filled, weights: Floats, before: Floats, alarmed: bool
@@ -160,7 +164,9 @@ class BranchTest:
         gone = np.abs(lost) > thresholds.OUTAGE * np.abs(falls.flows) + self._material * ~falls.exact
         significant = gone & (lost**2 * (self._ends @ self._on_meters(weights)) > thresholds.OUTAGE**2)
         # No branch takes over more than the open one carried.
-        largest = np.abs(lost) > thresholds.EXPLAINS * np.abs(filled.residuals[0, self.model.independent :]).max()
+        largest = (
+            np.abs(lost) > thresholds.EXPLAINS * np.abs(filled.residuals[0, self.model.independent :]).max()
+        )
         loads, plants = self.stopped_inputs(filled)
         usual = np.abs(self.test.noise.centre[: len(loads)])
         behind = falls.abrupt & (np.abs(self.usual) < 1.2 * usual @ (loads | plants))

@@ -71,7 +71,9 @@ def _may_be_an_outage(branches: BranchTest, readings: Floats, repair: Repair) ->
     woken = flagged & wholly & (branches.is_open | branches.is_idle)
     noise = np.sqrt(np.median(test.variances(repair.filled.deviations)[0, model.dependent]))
     unseen = expected[silent] < 2 * thresholds.ALARM * noise
-    return bool(woken.any() or (silent.any() and ((repair.flagged & (silent @ ends == 0)).any() or unseen.any())))
+    return bool(
+        woken.any() or (silent.any() and ((repair.flagged & (silent @ ends == 0)).any() or unseen.any()))
+    )
 
 
 def _vanished_as_zero(branches: BranchTest, readings: Floats) -> Floats:

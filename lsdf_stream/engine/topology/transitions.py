@@ -122,8 +122,12 @@ def _doubt_the_prior(grid: Grid, old: Topology, new: Topology, prior: Prior) -> 
     moved = layout.split(np.nan_to_num(noise.centre - layout.widened(old.layout, old.noise.centre)))
     followed = prior.sound_rows.all() and old.identity.variant == new.identity.variant
     error = (_AFTER_OUTAGE if followed else _OTHERWISE) * np.abs(moved[1] - prior.factors @ moved[0])
-    error += _OTHERWISE * layout.split(noise.sizes(layout))[1] * ~(prior.sound_rows & prior.sound_inputs.all())
-    new.noise = replace(noise, variance=noise.variance + np.pad(error**2, (len(noise.variance) - len(error), 0)))
+    error += (
+        _OTHERWISE * layout.split(noise.sizes(layout))[1] * ~(prior.sound_rows & prior.sound_inputs.all())
+    )
+    new.noise = replace(
+        noise, variance=noise.variance + np.pad(error**2, (len(noise.variance) - len(error), 0))
+    )
 
 
 def _trim_memory(grid: Grid) -> None:
