@@ -1,6 +1,7 @@
-"""The examples in the manuals of the client, the HTTP API and redispatch, against the real service."""
+"""The examples in the manuals of the client, the questions, the HTTP API and dispatch, against the real service."""
 
 import io
+import os
 import re
 import runpy
 import subprocess
@@ -11,23 +12,20 @@ import pytest
 from lsdf_stream.config import Config
 from lsdf_stream.service.memory_log import MemoryLog
 from lsdf_stream.service.sender import send_snapshots
-from lsdf_stream.study.cases import case_file
-from lsdf_stream.study.simulation import simulate
+from lsdf_stream.study.demo_grid import GRID, write_demo_network
+from lsdf_stream.study.operation.feed import simulate_operation
 from tests.support.web import ROOT, eventually, require_tool, running, served
-
-GRID = "case118"
 
 
 @pytest.fixture(scope="module")
 def address(tmp_path_factory):
-    """A service that has learned what the demo has before its first trip."""
-    config = Config(state_dir=tmp_path_factory.mktemp("state"), grids={GRID: {"network": case_file(GRID)}})
-    log = MemoryLog()
-    send_snapshots(log, config.kafka, GRID, [simulate(GRID, 300).measured])
+    """A service that has learned the demo's first day, with the demo's network."""
+    folder, log = tmp_path_factory.mktemp("demo"), MemoryLog()
+    write_demo_network(folder / "network.json")
+    config = Config(state_dir=folder / "state", grids={GRID: {"network": folder / "network.json"}})
+    send_snapshots(log, config.kafka, GRID, [simulate_operation(GRID, days=1).measured])
     with running(config, lambda: log) as service, served(service.board) as http:
-        eventually(
-            lambda: (grid := service.board.grid(GRID)) and grid.factors and grid.factors.snapshots > 200
-        )
+        eventually(lambda: (grid := service.board.grid(GRID)) and grid.factors and grid.status.learned > 280)
         yield http.address
 
 
@@ -37,9 +35,14 @@ def examples(page, language, address):
 
 
 def test_the_clients_examples_run(address, capsys):
-    exec(examples("client.md", "python", address), names := {})
-    assert names["answer"].basis == "data"
+    exec(examples("client.md", "python", address), {})
     assert "Using version" in capsys.readouterr().out
+
+
+def test_the_examples_of_questions_run(address, capsys):
+    exec(examples("questions.md", "python", address), names := {})
+    assert names["worst"].loading > names["worst"].loading_before
+    assert "Capacity(mw=" in capsys.readouterr().out
 
 
 def test_the_apis_examples_run(address, tmp_path):
@@ -59,3 +62,15 @@ def test_the_redispatch_brings_each_line_to_its_limit_by_ac_power_flow(address, 
     assert (table["overload"] > 15).all(), printed
     assert (table["LSDF miss"].abs() < 0.06 * table["overload"]).all(), printed
     assert table.loc["mean size", "LSDF miss"] < table.loc["mean size", "PTDF miss"], printed
+
+
+@pytest.mark.filterwarnings("ignore:tap_dependency_table")
+def test_the_pypsa_dispatch_lowers_broken_limits_as_planned_by_ac_power_flow(address):
+    if not os.environ.get("CI"):
+        pytest.importorskip("pypsa")
+    table = runpy.run_path(ROOT / "docs/examples/dispatch.py")["main"](address)
+    broken = table[table["before"] > table["limit"]]
+    assert len(broken), table
+    assert ((broken["AC"] - broken["planned"]).abs() < 0.25 * (broken["before"] - broken["planned"])).all(), (
+        table
+    )

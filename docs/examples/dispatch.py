@@ -134,7 +134,8 @@ def confirm(net, moves, limits):
 
 
 def main(address="http://127.0.0.1:9464"):
-    logging.disable(logging.WARNING)
+    for library in ("pandapower", "pypsa", "linopy"):
+        logging.getLogger(library).setLevel(logging.ERROR)
     with Client.http(address) as client:
         factors = client.newest("case118")
     net = present_grid(factors)
