@@ -1,6 +1,7 @@
 import io
 import json
-from dataclasses import fields, replace
+import re
+from dataclasses import fields, is_dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -8,11 +9,23 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lsdf_stream import InputError, UnsupportedError, fit, read_factors, write_factors
+from lsdf_stream import (
+    Branch,
+    InputError,
+    LsdfError,
+    Network,
+    UnsupportedError,
+    fit,
+    read_factors,
+    write_factors,
+)
 from lsdf_stream.formats.stored.factor_file import decode_factors, encode_factors
+from lsdf_stream.model.disputes import Disputes
+from lsdf_stream.model.network import Switch
 from tests.support.dc_grids import DcGrid
 from tests.support.learning import flow_error
-from tests.support.scenarios import injections_at, simulated, unseen
+from tests.support.scenarios import simulated, unseen
+from tests.support.stored_sets import LOOP, stored_sets
 
 META = {"format": 1, "grid": "north", "version": 3, "method": "plain", "topology": "base", "snapshots": 9}
 
@@ -51,18 +64,84 @@ def test_numpy_alone_opens_the_file_and_predicts_with_it(tmp_path, method):
     assert (meta["grid"], meta["method"], meta["snapshots"]) == ("Süd 380", method, 600)
 
 
-@pytest.mark.parametrize("method", ["plain", "anchored"])
-def test_a_set_read_back_is_the_same_and_gives_the_same_answers(tmp_path, method):
-    written = replace(learned(method), warnings=("A doubt.",))
-    write_factors(written, str(tmp_path / "no-suffix"))
-    read = read_factors(str(tmp_path / "no-suffix"))
-    for field in fields(written):
-        if not field.name.startswith("_"):
-            np.testing.assert_equal(getattr(read, field.name), getattr(written, field.name))
-    for sink in written.buses:
-        got, wanted = (each.transfer("7", sink, extrapolate=True) for each in (read, written))
-        assert (got.basis, got.flows) == (wanted.basis, pytest.approx(wanted.flows))
-    assert read.predict(injections_at(unseen("case30"))).basis == "data"
+def assert_same(read, written):
+    assert type(read) is type(written) or not is_dataclass(written)
+    if is_dataclass(written):
+        for field in fields(written):
+            assert_same(getattr(read, field.name), getattr(written, field.name))
+    else:
+        np.testing.assert_equal(read, written)
+
+
+def all_answers(factors):
+    """What each kind of question gives, as numbers and words, or why it is refused."""
+    (source, *_, sink), branch = factors.buses, factors.rows[1].partition("/")[2]
+    ratings = {row.partition("/")[2]: 500.0 for row in factors.rows}
+    questions = [
+        lambda: factors.predict(controls=dict.fromkeys(factors.controls, 3.0)),
+        lambda: factors.transfer(source, sink, 10),
+        lambda: factors.transfer(source, sink, 10, outage=branch),
+        lambda: factors.post_outage_flows(branch=branch),
+        lambda: factors.screen(ratings=ratings).to_pandas().to_dict(),
+        lambda: factors.loadings().to_pandas().to_dict(),
+        lambda: factors.transfer_capacity(source, sink, ratings=ratings),
+        lambda: factors.relief(branch),
+        lambda: factors.parameter_table().to_dict(),
+    ]
+    for question in questions:
+        try:
+            answer = repr(question())
+        except LsdfError as refusal:
+            answer = str(refusal)
+        yield re.sub(r"-?\d+\.\d+(e.\d+)?", lambda number: str(round(float(number[0]), 5) + 0), answer)
+
+
+def test_a_set_read_back_is_the_same_and_gives_the_same_answers(tmp_path):
+    for name, factors in (stored_sets() | {"AC": replace(learned(), warnings=("A doubt.",))}).items():
+        write_factors(factors, str(tmp_path / name))
+        read = read_factors(str(tmp_path / name))
+        assert_same(read, factors)
+        assert list(all_answers(read)) == list(all_answers(factors)), name
+
+
+def test_the_contracts_arrays_give_the_effect_of_a_control():
+    with np.load(io.BytesIO(encode_factors(stored_sets()["controlled"]))) as file:
+        assert file["controls"].tolist() == ["T"]
+        np.testing.assert_allclose(file["control_factors"][:, 0], LOOP, atol=1e-6)
+        np.testing.assert_allclose(file["offset"], LOOP * file["control_values"], atol=1e-6)
+
+
+def test_the_keys_of_the_stored_network_and_disputes_stay_as_they_are():
+    def keys(kind):
+        return {field.name for field in fields(kind)}
+
+    assert keys(Network) >= {"branches", "fused", "slack_buses", "internal_buses", "switches", "coordinates"}
+    assert keys(Network) >= {"bus_aliases", "branch_aliases"}
+    assert keys(Branch) >= {"id", "from_bus", "to_bus", "r_pu", "x_pu", "shift_degrees", "closed", "name"}
+    assert keys(Branch) >= {"rating_mw", "transformer", "degrees_per_tap", "tap_position"}
+    assert keys(Switch) >= {"id", "from_bus", "to_bus", "closed", "name"}
+    assert keys(Disputes) >= {"branches", "buses"}
+
+
+@pytest.mark.parametrize(
+    ("name", "array", "value", "message"),
+    [
+        ("controlled", "control_factors", np.zeros(3), r"control_factors has shape \(3,\)"),
+        ("controlled", "control_values", None, "lacks 'control_values'"),
+        ("plain", "operating_flows", np.full(16, np.nan), "operating_flows holds a value that is not finite"),
+        ("anchored", "parameter_branches", np.array(["L0"]), "not the network's branches"),
+        ("anchored", "parameter_x_pu", np.zeros(8), "parameter_x_pu holds a zero"),
+        ("anchored", "uncertainty_draws", np.zeros((0, 8)), "uncertainty_draws has shape"),
+        ("anchored", "full_network", np.frombuffer(b'{"branches": []}', np.uint8), "in full_network"),
+        ("disputed", "disputes", np.frombuffer(b"[", np.uint8), "in disputes"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_damaged_optional_array_is_named(name, array, value, message):
+    with np.load(io.BytesIO(encode_factors(stored_sets()[name]))) as file:
+        data = foreign(**dict(file) | {array: value})
+    with pytest.raises(InputError, match=rf"^f\.npz: .*{message}"):
+        decode_factors(data, "f.npz")
 
 
 def test_awkward_ids_come_back_as_they_were():
