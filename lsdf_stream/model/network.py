@@ -64,6 +64,7 @@ class Switch:
 
 
 _Element = TypeVar("_Element", Branch, Switch)
+_Aliases = tuple[tuple[str, str], ...]
 
 
 @dataclass(frozen=True)
@@ -86,8 +87,8 @@ class Network:
     internal_buses: tuple[str, ...] = ()
     switches: tuple[Switch, ...] = ()
     coordinates: tuple[tuple[str, float, float], ...] = ()
-    bus_aliases: tuple[tuple[str, str], ...] = ()
-    branch_aliases: tuple[tuple[str, str], ...] = ()
+    bus_aliases: _Aliases = ()
+    branch_aliases: _Aliases = ()
 
     def __post_init__(self) -> None:
         if not self.branches:
@@ -205,10 +206,21 @@ class Network:
         )
 
     def in_ids_of(self, buses: Iterable[str], elements: Iterable[str]) -> "Network":
-        """The same network under those of its aliases that a feed uses."""
-        return self.renamed(
-            _adopted(self.bus_aliases, set(buses), set(self.buses)),
-            _adopted(self.branch_aliases, set(elements), set(self.element_ids)),
+        """The same network under its aliases, if a feed with these ids uses them.
+
+        What the feed leaves out is named like the rest. The former ids become the aliases.
+        """
+        kinds = (
+            (_free(self.bus_aliases, self.buses), set(buses)),
+            (_free(self.branch_aliases, self.element_ids), set(elements)),
+        )
+        if all(fed.isdisjoint(aliases.values()) for aliases, fed in kinds):
+            return self
+        for_buses, for_elements = (_adopted(aliases, fed) for aliases, fed in kinds)
+        return replace(
+            self.renamed(for_buses, for_elements),
+            bus_aliases=_exchanged(self.bus_aliases, for_buses),
+            branch_aliases=_exchanged(self.branch_aliases, for_elements),
         )
 
     def with_reactances(self, multiples: Mapping[str, float]) -> "Network":
@@ -227,5 +239,17 @@ def _opened(elements: tuple[_Element, ...], ids: frozenset[str]) -> tuple[_Eleme
     )
 
 
-def _adopted(aliases: Iterable[tuple[str, str]], fed: set[str], taken: set[str]) -> dict[str, str]:
-    return {name: alias for alias, name in aliases if alias in fed and name not in fed and alias not in taken}
+def _free(aliases: _Aliases, ids: Iterable[str]) -> dict[str, str]:
+    """Each id's alias, unless that is the id of something else."""
+    taken = set(ids)
+    return {name: alias for alias, name in aliases if alias not in taken}
+
+
+def _adopted(aliases: dict[str, str], fed: set[str]) -> dict[str, str]:
+    if fed.isdisjoint(aliases):
+        return aliases
+    return {name: alias for name, alias in aliases.items() if alias in fed and name not in fed}
+
+
+def _exchanged(aliases: _Aliases, adopted: Mapping[str, str]) -> _Aliases:
+    return tuple((name, alias) if name in adopted else (alias, name) for alias, name in aliases)

@@ -6,6 +6,7 @@ import numpy as np
 
 from lsdf_stream.engine.estimation.impedances import Impedances
 from lsdf_stream.engine.grid import Grid
+from lsdf_stream.engine.ingest.layout import Layout
 from lsdf_stream.engine.state.grid_state import Reconciled
 from lsdf_stream.engine.topology.identity import Identity
 from lsdf_stream.model.arrays import Floats, median
@@ -13,6 +14,14 @@ from lsdf_stream.model.network import Network
 from lsdf_stream.model.reconciliation import SUBJECTS, reconcile
 
 AGAIN_AT = 64  # snapshots, which can show what the first few could not
+
+
+def adopt_ids(grid: Grid, layout: Layout) -> None:
+    """Name the network as this feed does, where the file knows its buses and branches by two ids."""
+    if (old := grid.file) and (old.bus_aliases or old.branch_aliases):
+        grid.file, said = old.in_ids_of(layout.buses, layout.branches), grid.state.declarations
+        names = dict(zip(old.element_ids, grid.file.element_ids, strict=True))
+        said.flagged_open = frozenset(names.get(name, name) for name in said.flagged_open)
 
 
 def check_network(grid: Grid, identity: Identity, readings: Floats) -> Identity:
