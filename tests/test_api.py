@@ -9,7 +9,7 @@ import lsdf_stream
 from lsdf_stream import Branch, InputError, Network, Snapshots, fit
 from lsdf_stream.formats.networks.branch_table import write_branch_table
 from lsdf_stream.formats.tables.writer import write_snapshots
-from tests.support.dc_grids import DcGrid, times
+from tests.support.dc_grids import DcGrid, only_rows, times
 from tests.support.learning import flow_error, misses
 from tests.support.scenarios import shuffled_ids, simulated, unseen, with_reading
 
@@ -52,11 +52,45 @@ def test_a_network_makes_anchored_the_default_and_plain_can_still_be_asked_for()
 def test_files_blocks_and_any_order_of_ids_give_the_same_factors(tmp_path):
     grid = simulated("case14", 200, noise=0.01)
     write_snapshots(tmp_path / "data.csv", [grid.measured])
-    write_branch_table(tmp_path / "network.csv", grid.network)
+    network = replace(grid.network, slack_buses=())  # which a branch table does not hold
+    write_branch_table(tmp_path / "network.csv", network)
     blocks = (shuffled_ids(grid.measured[start : start + 30], start) for start in range(0, 200, 30))
-    wanted = misses(fit(grid.measured, grid.network), grid.truth)
-    for factors in (fit(str(tmp_path / "data.csv"), tmp_path / "network.csv"), fit(blocks, grid.network)):
+    wanted = misses(fit(grid.measured, network), grid.truth)
+    for factors in (fit(str(tmp_path / "data.csv"), tmp_path / "network.csv"), fit(blocks, network)):
         np.testing.assert_allclose(misses(factors, grid.truth), wanted, atol=1e-6)
+
+
+def test_anchored_can_be_asked_for_without_a_network():
+    factors = fit(GRID.stream((50,)), method="anchored")
+    assert (factors.method, factors.network) == ("anchored", None)
+    assert flow_error(factors, GRID.stream((20,), seed=1)) < 1e-3
+
+
+def test_several_files_are_merged_and_the_readers_notes_are_warnings(tmp_path):
+    data, paths = GRID.stream((40,)), [tmp_path / "late.csv", tmp_path / "early.csv"]
+    write_snapshots(paths[0], [data[20:]])
+    write_snapshots(paths[1], [data[:20]])
+    header, *rows = paths[1].read_text().splitlines()
+    paths[1].write_text("\n".join([f"{header},Hz", *(f"{row},50" for row in rows), "(20 rows affected)"]))
+    factors = fit(paths)
+    assert factors.snapshots == 40
+    np.testing.assert_allclose(factors.factors, fit(data).factors, atol=1e-9)
+    assert ["'Hz'" in factors.warnings[0], "skipped as no data" in factors.warnings[1]] == [True, True]
+
+
+def test_a_time_range_picks_one_topology_out_of_a_history():
+    data = GRID.stream((60,), (30, "L0"), (20,))
+    factors = fit(data, start="2026-03-01T05:00", end=data.timestamps[90])
+    assert factors.snapshots == 30
+    assert flow_error(factors, GRID.stream((20, "L0"), seed=1)) < 1e-6
+
+
+def test_the_snapshots_before_a_new_id_are_said_to_be_left_out():
+    data = GRID.stream((100,))
+    factors = fit([only_rows(data[:70], lambda row: row != "flow_to/L1"), data[70:]], GRID.network)
+    assert factors.snapshots == 30
+    (warning,) = factors.warnings
+    assert all(words in warning for words in ("'flow_to/L1'", "05:50:00Z", "70 earlier snapshots"))
 
 
 def test_what_was_left_out_or_mended_is_in_the_warnings():
@@ -81,7 +115,10 @@ FEW = GRID.stream((5,))
         (lambda: fit([]), "no snapshot to learn from"),
         (lambda: fit(replace(FEW, flows=FEW.flows * np.nan)), r"no snapshot.*\(incomplete\): 5"),
         (lambda: fit(FEW.injections), "path or Snapshots, not ndarray"),
-        (lambda: fit(FEW, method="anchored"), "needs a network"),
+        (lambda: fit(7), "path or Snapshots, not int"),
+        (lambda: fit([FEW, "more.csv"]), "not a mixture"),
+        (lambda: fit(FEW, start="2027-01-01"), "the data runs from 2026-03-01T00:00:00Z"),
+        (lambda: fit(FEW, start="soon"), "time range.*'soon'"),
         (lambda: fit(FEW, GRID.network, method="anchord"), "'anchord'"),
         (lambda: fit(replace(FEW, buses=range(6))), "ids are text"),
         (lambda: fit(replace(FEW, buses=tuple("ABCDEA"))), "'A' stands twice"),

@@ -12,11 +12,12 @@ if TYPE_CHECKING:
     from lsdf_stream.model.factors import FactorSet
 
 NetworkFlag = Annotated[
-    Path | None, typer.Option(help="pandapower JSON, a MATPOWER case or a branch table.", metavar="FILE")
+    Path | None,
+    typer.Option(help="A branch table, or pandapower, MATPOWER, CGMES, RAW, UCTE or XIIDM.", metavar="FILE"),
 ]
 MethodFlag = Annotated[
     Literal["plain", "anchored"] | None,
-    typer.Option(help="anchored needs a network, and is the default where there is one."),
+    typer.Option(help="The default is anchored with a network, and plain without. Both work without one."),
 ]
 GridFlag = Annotated[
     str | None, typer.Option(help="The name to give the grid; otherwise the file's.", metavar="NAME")

@@ -15,6 +15,7 @@ GRID = DcGrid.meshed(6)
     ("data", "flags", "method", "name"),
     [
         ("north.csv", "", "plain", "north"),
+        ("north.csv", "--method anchored", "anchored", "north"),
         ("north.parquet", "--network lines.csv", "anchored", "north"),
         ("north.csv.gz", "--network lines.csv --method plain --grid Süd", "plain", "Süd"),
     ],
@@ -48,7 +49,6 @@ def test_the_contracts_one_snapshot_gives_factors_with_a_warning(lsdf):
         ("absent.csv --out f.npz", ["absent.csv"]),
         ("trip.csv --out f.npz", ["trip.csv", "2026-03-01T05:00:00Z", "'L0'", "replay"]),
         ("header.csv --out f.npz", ["header.csv", "no snapshot"]),
-        ("trip.csv --method anchored --out f.npz", ["needs a network"]),
         ("trip.csv --method magic --out f.npz", ["magic"]),
         ("trip.csv --network absent.m --out f.npz", ["absent.m"]),
         ("trip.csv --out trip.csv/f.npz", ["trip.csv"]),

@@ -1,5 +1,6 @@
 """`check` finds each fault that was put into a sound feed, and nothing in the sound feed itself."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,8 @@ from lsdf_stream.model.network import Branch, Network
 from lsdf_stream.model.snapshots import Snapshots
 from lsdf_stream.study.check.report import examine
 from lsdf_stream.study.check.survey import Sample
+from tests.support.dc_grids import DcGrid
+from tests.support.scenarios import simulated
 from tests.support.tables import RTS, minutes, random_feed
 
 ENDS = [(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)]
@@ -76,6 +79,31 @@ def test_a_frozen_meter_is_named_however_the_blocks_are_cut(cut):
     assert marked(feed[:cut], feed[cut:]) == {"frozen meters": expected}
 
 
+def test_a_meter_that_freezes_a_second_time_is_named():
+    meter = "flow_from/line_12"
+    run = simulated("case39", 400, f"100:freeze:{meter}", f"200:repair:{meter}", f"300:freeze:{meter}")
+    for network in (None, run.network):
+        found = marked(run.measured, network=network)
+        assert list(found) == ["frozen meters"]
+        assert re.fullmatch(f"'{meter}' from 2025-01-01T08:[2-5].:00Z", found["frozen meters"])
+
+
+def test_a_meter_whose_sign_turns_late_in_the_file_is_named():
+    feed = sound()
+    feed.flows[170:, 2] *= -1
+    assert marked(feed, network=NETWORK) == {"screening": "the wrong sign on 'flow_from/L2'"}
+
+
+def test_a_switching_that_only_the_flows_show_is_pointed_out():
+    found = findings(DcGrid.meshed(6).stream((60,), (20, "L0")))["switchings"]
+    assert "1 change that only the flows show, first at 2026-03-01T05:00:00Z" in found.text
+
+
+def test_a_grid_that_is_too_large_for_the_engine_is_still_checked(monkeypatch):
+    monkeypatch.setattr("lsdf_stream.study.check.trial._MOST_BYTES", 1000)
+    assert "not tried" in findings(sound())["screening"].text
+
+
 def test_a_dead_meter_is_told_from_a_branch_without_flow():
     feed = sound()
     feed.flows[100:, [0, 1, 6]] = 0
@@ -112,8 +140,9 @@ def test_one_reversed_injection_is_named():
 def test_a_reversed_flow_meter_is_named_by_its_other_end_or_by_the_network():
     feed = sound()
     feed.flows[:, 1] *= -1
-    (found,) = marked(feed, network=NETWORK).values()
-    assert "one sign on 'L1';" in found
+    found = marked(feed, network=NETWORK)
+    assert "one sign on 'L1';" in found.pop("branch ends")
+    assert found == {"screening": "the wrong sign on 'flow_from/L1'"}
     (found,) = marked(from_ends(feed), network=NETWORK).values()
     assert "ends of branch 'L1' the other way round" in found
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from lsdf_stream.errors import InputError
+from lsdf_stream.formats.overwriting import refuse_overwriting
 
 
 def require_writable(path: Path) -> None:
@@ -16,6 +17,7 @@ def require_writable(path: Path) -> None:
         raise InputError("its folder does not exist", place=str(path))
     if path.exists() and not path.is_file():
         raise InputError("it is a folder or a device, and a file name is needed", place=str(path))
+    refuse_overwriting(path)
 
 
 @contextmanager

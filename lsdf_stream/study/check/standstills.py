@@ -14,9 +14,10 @@ from lsdf_stream.study.check.survey import Survey
 _FROZEN_RUN = 10
 
 
-def frozen_meters(survey: Survey) -> Iterator[Finding]:
+def frozen_meters(survey: Survey, contradicted: dict[str, str]) -> Iterator[Finding]:
+    """`contradicted` are those that stood still while the other meters showed their value to move."""
     names, tallies = list(survey.meters.columns), survey.meters.tallies
-    frozen = _standstills(survey, "")
+    frozen = contradicted | _standstills(survey, "")
     yield Finding("frozen meters", _list_some(frozen) or "none", bool(frozen))
     constant = (tallies["longest"] >= _FROZEN_RUN) & (tallies["changes"] == 0)
     if constant.any():
