@@ -133,7 +133,8 @@ class FactorSet:
     ) -> Answer:
         """The change in flows when `mw` more is injected at `source` and taken out at `sink`.
 
-        Each is a bus id, or shift keys: weights by bus id. With an `outage`, this is the OTDF.
+        Each is a bus id, or shift keys: weights by bus id. With an `outage`, this is the OTDF. With
+        a network, its slack buses or else all generation supply the change in losses.
         """
         if not isfinite(mw):
             raise InputError(f"the size of a transfer must be a finite number of MW, not {mw}")
@@ -239,14 +240,21 @@ class FactorSet:
         return [ParameterRow._make((*row, learned.in_use)) for row in rows]
 
     @cached_property
+    def _intact(self) -> transfers.DuringOutage:
+        return transfers.DuringOutage(self, None)
+
+    @cached_property
     def _model(self) -> LearnedNetwork:
         if self.network is None:
             raise UnsupportedError(f"this question needs a network, and the set of {self.grid!r} has none")
+        uncertainty = self._uncertainty
+        if uncertainty and self.parameters:
+            uncertainty = uncertainty.widened(np.isfinite(self.parameters.file_x_pu))
         return LearnedNetwork(
             self.parameters.applied_to(self.network) if self.parameters else self.network,
             self.buses,
             self.rows,
-            uncertainty=self._uncertainty,
+            uncertainty=uncertainty,
             disputes=self._disputes,
             # A set from a file of the first format answers as it always has.
             with_losses=self.operating_flows is not None or self.parameters is not None,

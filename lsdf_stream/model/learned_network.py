@@ -71,6 +71,12 @@ class LearnedNetwork:
         known = self.column_bus >= 0
         return np.bincount(self.column_bus[known], columns[known], len(self.network.buses)).astype(float)
 
+    def at_columns(self, nodal: Floats) -> Floats:
+        """Values by node, each shared equally by the set's buses in that node."""
+        known = self.column_bus >= 0
+        sharing = self.placement @ self.has_column.astype(float)
+        return np.asarray(known * (self.placement.T @ (nodal / np.maximum(sharing, 1)))[self.column_bus])
+
     def at_rows(self, middle: Floats, loss: Floats) -> Floats:
         """Values by branch (branches x cases) as the rows read them. Zero for rows that the network lacks."""
         return self.sign[:, None] * middle[self.branch] + self.known_rows[:, None] / 2 * loss[self.branch]
@@ -154,7 +160,7 @@ class LearnedNetwork:
     def _spread(self) -> Floats:
         """The standard error of each log x. Without draws: zero where the file has an x, else infinite."""
         if self.uncertainty:
-            return np.asarray(np.sqrt(np.mean(self.uncertainty.draws**2, axis=0)))
+            return self.uncertainty.spread
         return np.array([0.0 if branch.x_pu else np.inf for branch in self.network.branches])
 
     def _by_branch(self, by_row: Floats) -> Floats:

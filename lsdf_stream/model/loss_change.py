@@ -25,6 +25,10 @@ class LossDrawing:
         drawn = self._ends @ loss
         return np.asarray(self._supply @ (self._islands @ drawn) - drawn)
 
+    def supplied(self, loss: Floats) -> Floats:
+        """The part of it that the meters of the injections see."""
+        return np.asarray(self._supply @ (self._islands @ (self._ends @ loss)))
+
 
 def with_losses(
     flows: BranchFlows,
@@ -56,7 +60,7 @@ def _loss_supply(model: LearnedNetwork, dc: DcModel, injections: Floats, keys: F
     """Each node's share of its island's losses: by the keys, else the slack buses, else by generation."""
     node = dc.nodes(model.network.buses)
     supply = np.zeros(dc.node_count)
-    slack = np.array([bus in model.network.slack_buses for bus in model.network.buses], dtype=float)
+    slack = np.isin(model.network.buses, model.network.slack_buses) * model.has_column * 1.0
     for weights in (slack if keys is None else keys, injections.clip(min=0), np.ones(len(node))):
         unsupplied = np.bincount(dc.island, supply)[dc.island] <= 0
         supply[unsupplied] = np.bincount(node, weights, dc.node_count)[unsupplied]

@@ -106,11 +106,11 @@ class Switched:
         self._plants, supply = np.zeros(len(injections)), None
         if outage and (outage.plants or outage.pickup):
             self._plants, supply = self._lose_plants(outage, injections)
-        self._drawing = LossDrawing(model, self.dc, injections, supply)
+        self.drawing = LossDrawing(model, self.dc, injections, supply)
 
     def change(self, flows: BranchFlows, more: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """`more` is a further change of injections, by the network's buses."""
-        return with_losses(flows, self._lossless(flows, more), self.opened, self.dc.flows, self._drawing)
+        return with_losses(flows, self._lossless(flows, more), self.opened, self.dc.flows, self.drawing)
 
     def require_support(self, _: int, flows: BranchFlows) -> None:
         base = self._model.dc

@@ -1,6 +1,7 @@
 """The change in flows when power moves between buses or zones, also during an outage (OTDF)."""
 
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -21,8 +22,8 @@ from lsdf_stream.model.outages import (
     rows_after,
 )
 from lsdf_stream.model.prediction import State
-from lsdf_stream.model.rows import branch_of
 from lsdf_stream.model.switching import Switched, Trips
+from lsdf_stream.model.uncertainty import beyond_dc
 
 if TYPE_CHECKING:
     from lsdf_stream.model.factors import FactorSet
@@ -35,7 +36,8 @@ class Transfer(NamedTuple):
 
     Attributes:
         injections: by the network's buses. Empty without a network.
-        flows: by row. Only the rows in `answered` mean anything.
+        flows: by row, with the marginal losses. Only the rows in `answered` mean anything.
+        networked: whether the network has all of its buses.
     """
 
     injections: Floats
@@ -43,6 +45,7 @@ class Transfer(NamedTuple):
     answered: Flags
     basis: Basis
     question: str
+    networked: bool
 
 
 def transfer(
@@ -56,16 +59,15 @@ def transfer(
 ) -> Answer:
     unit = unit_transfer(factors, source, sink, extrapolate)
     if outage is None:
-        flows = by_row(factors.rows, mw * unit.flows, unit.answered)
-        dc = factors._model.dc if factors.network else None
-        return Answer(flows, _bounds(factors, dc, unit, mw, flows), unit.basis)
+        if unit.networked:
+            linear = by_row(factors.rows, unit.flows, unit.answered)
+            return _at_size(factors, factors._intact, unit, mw, linear, unit.basis)
+        return Answer(by_row(factors.rows, mw * unit.flows, unit.answered), None, unit.basis)
     if factors.network is None:
         rerouted, basis = rerouted_by_data(factors, mw * unit.flows, outage, ends, extrapolate)
         return Answer(by_row(factors.rows, rerouted), None, weakest(basis, unit.basis))
     during = DuringOutage(factors, outage)
-    flows, basis = during.factors_of(unit, extrapolate)
-    flows = {row: mw * factor for row, factor in flows.items()}
-    return Answer(flows, _bounds(factors, during.switched.dc, unit, mw, flows), basis)
+    return _at_size(factors, during, unit, mw, *during.factors_of(unit, extrapolate))
 
 
 def zonal_factors(
@@ -91,6 +93,7 @@ def unit_transfer(factors: "FactorSet", source: str | ById, sink: str | ById, ex
     networked = bool(factors.network) and not columns[factors._model.column_bus < 0].any()
     if networked:
         require_one_island(factors._model.dc, injections)
+        columns = columns + _marginal_supply(factors, injections)
 
     flows, every_row = factors.factors @ columns, np.ones(len(factors.rows), dtype=bool)
     support = None if factors.quality == "insufficient" or at_junctions else factors._support
@@ -101,34 +104,37 @@ def unit_transfer(factors: "FactorSet", source: str | ById, sink: str | ById, ex
             model = factors._model
             check = partial(model.require_undisputed, model.dc, *_dc_flows(model.dc, injections), question)
             basis = "data" if network_basis(check, extrapolate) == "network" else "unsupported"
-        return Transfer(injections, flows, every_row, basis, question)
+        return Transfer(injections, flows, every_row, basis, question, networked)
     if networked and (factors.method == "anchored" or at_junctions):
         model = factors._model
         basis = _basis_in(model, model.dc, injections, question, extrapolate)
         flows = _network_flows(factors, injections) if at_junctions else flows
-        return Transfer(injections, flows, model.known_rows, basis, question)
+        return Transfer(injections, flows, model.known_rows, basis, question, networked)
     if extrapolate and not at_junctions:
-        return Transfer(injections, flows, every_row, "unsupported", question)
+        return Transfer(injections, flows, every_row, "unsupported", question, networked)
     raise UnsupportedError(
         f"the snapshots of {factors.grid!r} have not shown {question}, and no network stands in for them"
     )
 
 
 class DuringOutage:
-    """The factors of transfers during one outage, taken at this state or else at the operating point."""
+    """The grid during one outage, or intact with None, at this state or else at the operating point."""
 
-    def __init__(self, factors: "FactorSet", outage: Contingency, state: State | None = None) -> None:
+    def __init__(self, factors: "FactorSet", outage: Contingency | None, state: State | None = None) -> None:
         known = state is not None or factors.operating_injections is not None
         self._model, self._state = factors._model, state or operating_state(factors)
-        self._before = self._model.flows_in(self._state)
-        self.switched = Switched(self._model, outage, self._before.injections if known else None)
-        self._change = self.switched.change(self._before)
+        self.before = self._model.flows_in(self._state)
+        self.switched = Switched(self._model, outage, self.before.injections if known else None)
+
+    @cached_property
+    def change(self) -> tuple[Floats, Floats]:
+        return self.switched.change(self.before)
 
     def factors_of(self, unit: Transfer, extrapolate: bool) -> tuple[dict[str, float], Basis]:
         model, switched = self._model, self.switched
         require_in_network(unit)
         require_one_island(switched.dc, unit.injections)
-        change = rerouting(switched, self._change, stepped(model, self._state, self._before, unit))
+        change = rerouting(switched, self.change, stepped(model, self._state, self.before, unit))
         question = f"{unit.question} during the outage of {switched.names[0]!r}"
         basis = _basis_in(model, switched.dc, unit.injections, question, extrapolate)
         return rows_after(model, switched, unit.flows, *change), weakest(basis, unit.basis)
@@ -173,18 +179,39 @@ def _dc_flows(dc: DcModel, injections: Floats) -> tuple[Floats, Floats]:
 
 def _network_flows(factors: "FactorSet", injections: Floats) -> Floats:
     """The rows' factors by the network alone, with its marginal losses."""
-    model, state = factors._model, operating_state(factors)
-    before = model.flows_in(state)
-    change = Switched(model, None, before.injections).change(before, _STEP_MW * injections)
-    return model.at_rows(*change)[:, 0] / _STEP_MW
+    intact = factors._intact
+    stepped = intact.switched.change(intact.before, _STEP_MW * injections)
+    middle, loss = (after - before for after, before in zip(stepped, intact.change, strict=True))
+    return factors._model.at_rows(middle, loss)[:, 0] / _STEP_MW
 
 
-def _bounds(
-    factors: "FactorSet", dc: DcModel | None, unit: Transfer, mw: float, rows: dict[str, float]
-) -> dict[str, float] | None:
-    if dc is None or factors._uncertainty is None or abs(unit.injections.sum()) > 1e-9:
-        return None
+def _marginal_supply(factors: "FactorSet", injections: Floats) -> Floats:
+    """By the set's buses, what makes up for the losses that one MW of the transfer adds.
+
+    The factors have only seen injections that cover the losses, so a change must cover them too.
+    """
+    model, intact = factors._model, factors._intact
+    loss = 2 * intact.before.resistance * intact.before.middle * _dc_flows(model.dc, injections)[1]
+    return model.at_columns(intact.switched.drawing.supplied(loss))
+
+
+def _at_size(
+    factors: "FactorSet",
+    grid: DuringOutage,
+    unit: Transfer,
+    mw: float,
+    linear: dict[str, float],
+    basis: Basis,
+) -> Answer:
+    """The `linear` factors times `mw`, plus the losses that grow with its square, and the bounds."""
+    model, dc, rows = factors._model, grid.switched.dc, tuple(linear)
+    branch, sign = dc.row_branches(rows)
     nodal, flows = _dc_flows(dc, mw * unit.injections)
-    bounds = factors._uncertainty.bounds(dc, flows, np.abs(nodal).sum() / 2)
-    of_branch = dict(zip(dc.branch_ids, bounds.tolist(), strict=True))
-    return {row: of_branch.get(branch_of(row), np.inf) for row in rows}
+    loss = grid.before.resistance * flows**2
+    drawn = dc.flows(grid.switched.drawing(loss[:, None]))[:, 0]
+    change = mw * np.array(list(linear.values())) + sign * drawn[branch] + np.abs(sign) * loss[branch] / 2
+    if model.uncertainty is None:
+        return Answer(by_row(rows, change), None, basis)
+    bounds = model.uncertainty.bounds(dc, flows, np.abs(nodal).sum() / 2)
+    bounds = np.where(branch >= 0, beyond_dc(bounds[branch], change - sign * flows[branch]), np.inf)
+    return Answer(by_row(rows, change), by_row(rows, bounds), basis)

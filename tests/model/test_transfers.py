@@ -7,12 +7,40 @@ import numpy as np
 import pytest
 
 from lsdf_stream import InputError, UnsupportedError, fit
+from lsdf_stream.engine.learner import Learner
 from lsdf_stream.study.meters import Meters
+from lsdf_stream.study.operation.answers import ac_outage, ac_transfers, plant_pairs
+from lsdf_stream.study.operation.network_file import endpoints_only, with_errors
+from lsdf_stream.study.operation.recipe import Operation
+from lsdf_stream.study.operation.run import operate
+from lsdf_stream.study.operation.scada import scada
+from lsdf_stream.study.simulation import simulate
 from tests.support.dc_grids import DcGrid, from_ends
 from tests.support.scenarios import flows_at, injections_at, simulated, unseen
 
 GRID = DcGrid.meshed(9)
 STEADY = "B4"
+RING = """function mpc = ring
+mpc.version = '2';
+mpc.baseMVA = 100;
+mpc.bus = [
+  1 3 0 0 0 0 1 1 0 220 1 1.1 0.9;
+  2 2 20 4 0 0 1 1 0 220 1 1.1 0.9;
+  3 1 90 18 0 0 1 1 0 220 1 1.1 0.9;
+  4 1 70 14 0 0 1 1 0 220 1 1.1 0.9;
+];
+mpc.gen = [
+  1 0 0 300 -300 1.02 100 1 400 0;
+  2 80 0 300 -300 1.02 100 1 200 0;
+];
+mpc.branch = [
+  1 2 0.005 0.04 0 0 0 0 0 0 1 -360 360;
+  2 3 0.0075 0.06 0 0 0 0 0 0 1 -360 360;
+  3 4 0.00625 0.05 0 0 0 0 0 0 1 -360 360;
+  1 4 0.005 0.04 0 0 0 0 0 0 1 -360 360;
+  1 3 0.01 0.08 0 0 0 0 1 5 1 -360 360;
+];
+"""
 
 
 def dispatch(count, seed=0):
@@ -170,3 +198,104 @@ def test_selected_rows_answer_as_the_whole_set_does():
 
 def test_the_convergence_indicator_is_half_the_frobenius_norm():
     assert replace(learned(anchored=True), factors=np.array([[3.0, 0], [0, 4]])).convergence == 2.5
+
+
+def ring_with_a_phase_shifter(folder):
+    """Snapshots of four buses in a ring, whose diagonal shifts the phase by 5 degrees, and the case."""
+    (folder / "ring.m").write_text(RING)
+    return simulate(folder / "ring.m", 60).measured, folder / "ring.m"
+
+
+@pytest.mark.parametrize("networked", [False, True])
+def test_a_loop_flow_that_was_fitted_into_the_slopes_never_passes_for_data(tmp_path, networked):
+    data, case = ring_with_a_phase_shifter(tmp_path)
+    plain, anchored = (fit(data, case if networked else None, method=each) for each in ("plain", "anchored"))
+    by_pandapower = pytest.approx([6.0, 6.0, -6.5, 6.6, 7.5], abs=0.2)
+    rows = [f"flow_from/{branch}" for branch in "12345"]
+
+    assert [anchored.transfer("1", "3", 20).flows[row] for row in rows] == by_pandapower
+    with pytest.raises(UnsupportedError):
+        plain.transfer("1", "3", 20)
+    guess = plain.transfer("1", "3", 20, extrapolate=True)
+    assert guess.basis == "unsupported"
+    assert abs(guess.flows["flow_from/5"] - 7.5) > 2
+
+
+@cache
+def operation():
+    return operate("case39", 1.1, Operation())
+
+
+@cache
+def operated(days, *, endpoints=False):
+    """A grid that the bounds were not fitted to: its run, and the set after so many days of SCADA meters."""
+    run = operation()
+    learner = Learner("grid", network=(endpoints_only if endpoints else with_errors)(run.network))
+    learner.learn(scada(run.truth)[: int(days * 288) + 1], behind=True)
+    learner.solve("request")
+    return run, learner.factors
+
+
+def against_ac(days, mw=50, **how):
+    """For transfers between plants: the answers, and their errors and bounds (transfers x rows)."""
+    (run, factors), at = operated(days, **how), int(days * 288)
+    pairs = plant_pairs(run.grid, at, 30)
+    true = ac_transfers(run.grid, at, pairs, mw)
+    answers = [factors.transfer(*pair, mw, extrapolate=True) for pair in pairs]
+    flows = np.array([[each.flows[row] for row in true.rows] for each in answers])
+    bounds = np.array([[each.bounds[row] for row in true.rows] for each in answers])
+    return answers, true, np.abs(flows - true.flows), bounds
+
+
+@pytest.mark.parametrize("mw", [50, -50, 200])
+def test_supplying_the_change_in_losses_halves_a_transfers_error_against_ac(mw):
+    factors, (_, true, errors, _) = operated(1)[1], against_ac(1, mw)
+    table, pairs = factors.to_pandas().loc[list(true.rows)], plant_pairs(operation().grid, 288, 30)
+    unsupplied = np.array([mw * (table[source] - table[sink]) for source, sink in pairs])
+    assert errors.max(axis=1).mean() < 0.5 * np.abs(unsupplied - true.flows).max(axis=1).mean()
+
+
+def test_zonal_factors_are_those_of_a_small_transfer():
+    factors = operated(1)[1]
+    zonal = factors.zonal_factors({"hub": "31", "west": {"30": 1, "37": 2}, "east": "35"})
+    small = factors.transfer({"30": 1, "37": 2}, "35", 0.01).flows
+    assert {row: 0.01 * (zonal["west"][row] - zonal["east"][row]) for row in small} == pytest.approx(
+        small, abs=1e-6
+    )
+
+
+@pytest.mark.parametrize("endpoints", [False, True])
+def test_the_bounds_hold_the_ac_transfer_and_stay_within_a_tenth_of_it(endpoints):
+    *_, errors, bounds = against_ac(1, endpoints=endpoints)
+    assert np.mean(errors <= bounds) >= 0.97
+    assert bounds.max(axis=1).mean() < 0.1 * 50
+
+
+def test_with_endpoints_alone_answers_are_guesses_until_the_reactances_are_learned():
+    early, late = operated(0.01, endpoints=True)[1], operated(1, endpoints=True)[1]
+    assert early.quality == "provisional"
+    for ask in (lambda factors: factors.transfer("30", "33"), lambda each: each.outage_factors("line_5")):
+        with pytest.raises(UnsupportedError, match="reactances that the flows have not yet shown"):
+            ask(early)
+        assert ask(late)
+    answers, _, errors, _ = against_ac(1, endpoints=True)
+    assert "unsupported" not in {each.basis for each in answers}
+    assert errors.max(axis=1).mean() < 0.02 * 50
+
+
+def test_outage_factors_rest_on_the_learned_parameters_which_stand_beside_the_files():
+    run, factors = operated(1)
+    table, file = factors.parameter_table(), with_errors(run.network)
+    assert table["in_use"].all()
+    assert table["file_x_pu"].tolist() == file.reactances.tolist()
+    assert table["x_error"].median() < 0.1  # what the file is off by
+
+    def error(of, branch):
+        change = ac_outage(run.grid, 288, [branch])
+        carried = run.truth.flows[288, run.truth.rows.index(f"flow_from/{branch}")]
+        lodf = of.outage_factors(branch)
+        return np.abs([lodf[row] * carried for row in run.truth.rows] - change).max()
+
+    unlearned = replace(factors, parameters=replace(factors.parameters, in_use=False))
+    meshed = [each.outage for each in factors.screen(ratings={"line_5": 1}).outages]
+    assert sum(error(factors, each) for each in meshed) < 0.8 * sum(error(unlearned, each) for each in meshed)
