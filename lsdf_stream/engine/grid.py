@@ -145,7 +145,8 @@ class Grid:
 
     def report(self, kind: str, message: str, *, time: int | None = None, **details: Any) -> None:
         stamp = as_time(self.state.now if time is None else time)
-        self.outcome.events.append(Event(kind, self.name, stamp, message, details))
+        plain = {key: each.item() if isinstance(each, np.generic) else each for key, each in details.items()}
+        self.outcome.events.append(Event(kind, self.name, stamp, message, plain))
 
     def report_meters(self, findings: Iterable[Finding]) -> None:
         for name, fault in findings:

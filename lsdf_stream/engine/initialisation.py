@@ -44,7 +44,7 @@ def take(grid: Grid, sample: Sample, layout: Layout) -> None:
     state.now, state.newest = sample.time, state.timeline.newest(state.newest, [sample.time])
     due = len(first) % grid.settings.every_snapshots == 0 and not grid.behind
     if len(first) >= thresholds.FIRST:
-        conclude(grid)
+        conclude(grid, patient=len(first) < thresholds.FIRST + thresholds.CONFIRMING)
         if grid.method == "anchored" or due:
             publishing.solve(grid, "warm_up" if grid.method == "anchored" else "count")
     elif due or (len(first) in _RESTARTS and not grid.behind and grid.method == "anchored"):
@@ -60,11 +60,14 @@ def review(grid: Grid) -> None:
         grid.state.first = first
 
 
-def conclude(grid: Grid) -> None:
-    """End the initialisation, and report all that it found."""
+def conclude(grid: Grid, *, patient: bool = False) -> None:
+    """End the initialisation, and report all that it found. If `patient`, wait for a change to be confirmed."""
     if not (first := grid.state.first):
         return
-    found, counts = _start_again(grid, first)
+    found, counts, undecided = _start_again(grid, first)
+    if patient and undecided:
+        grid.state.first = first
+        return
     grid.state.counts.repaired_values += counts.repaired_values
     grid.state.counts.resets += counts.resets
     grid.outcome.events += [event for event in found.events if event.kind != "solve"]
@@ -76,7 +79,7 @@ def conclude(grid: Grid) -> None:
         grid.report("warning", message, subject="first_snapshots")
 
 
-def _start_again(grid: Grid, first: list[Sample]) -> tuple[Outcome, Counts]:
+def _start_again(grid: Grid, first: list[Sample]) -> tuple[Outcome, Counts, bool]:
     old, outcome = grid.state, grid.outcome
     layout, had_factors = old.layout, bool(old.current and old.current.solution)
     state = grid.state = replace(grid.new_state(), layout=layout, timeline=old.timeline, first=None)
@@ -87,8 +90,12 @@ def _start_again(grid: Grid, first: list[Sample]) -> tuple[Outcome, Counts]:
     )
     state.now, state.reconcile_at, grid.outcome = first[0].time, AGAIN_AT, Outcome()
     _calibrate(grid, first)
+    stuck, values = [layout.position[name] for name in state.meters.stuck], list(state.meters.stuck.values())
     for sample in (replace(first[0], declared=Declaration()), *first[1:]):
-        following.take(grid, sample)
+        readings = sample.readings.copy()
+        readings[stuck] = values  # A meter that is stuck now must not seem to recover in its own past.
+        following.take(grid, replace(sample, readings=readings))
+    undecided = bool(state.held)
     if len(state.held) > 1:
         following.decide(grid)
     following.release(grid)
@@ -99,7 +106,7 @@ def _start_again(grid: Grid, first: list[Sample]) -> tuple[Outcome, Counts]:
     topology = following.current(grid)
     topology.solution, topology.unsolved = None, topology.count
     outcome.invalidated |= had_factors and bool(counts.resets)
-    return found, counts
+    return found, counts, undecided
 
 
 def _calibrate(grid: Grid, first: list[Sample]) -> None:

@@ -15,6 +15,7 @@ from lsdf_stream.engine.grid import Grid, as_time
 from lsdf_stream.engine.ingest.alignment import Alignment, Sample, declaration, declaring
 from lsdf_stream.engine.ingest.completeness import incomplete, what_is_missing
 from lsdf_stream.engine.ingest.layout import Layout, in_natural_order
+from lsdf_stream.engine.ingest.network_check import adopt_ids
 from lsdf_stream.engine.outcome import Outcome, Status
 from lsdf_stream.engine.settings import Settings
 from lsdf_stream.engine.state import storage
@@ -235,9 +236,11 @@ class Learner:
     def _take_news(self, snapshot: Snapshots, late: bool) -> None:
         """One snapshot that is among the grid's first, or that brings new ids, flags or a label."""
         grid, state, settings = self._grid, self._grid.state, self._grid.settings
-        starting, said = state.first is not None, state.declarations
+        starting = state.first is not None
         layout = self._alignment.grown(state.layout, snapshot) if starting or not late else state.layout
-        readings = self._alignment.table(layout, snapshot)[0]
+        if starting:
+            adopt_ids(grid, layout)
+        readings, said = self._alignment.table(layout, snapshot)[0], state.declarations
         sample = Sample(
             int(snapshot.timestamps[0].astype(np.int64)),
             readings,

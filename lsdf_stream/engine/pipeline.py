@@ -64,7 +64,9 @@ def examine(grid: Grid, topology: Topology, readings: Floats) -> Diagnosis:
         and topology is grid.state.current
         and _fits_predecessor(grid, topology, found.repair.filled)[0]
     ):
-        found = found._replace(change=Change(unnamed="change"), fits=False)
+        found = Diagnosis(
+            identify(branches.test, usable, last, any_topology=True), Change(unnamed="change"), False
+        )
     if not grid.settings.screening:
         nothing = np.zeros(len(usable), dtype=bool)
         found = found._replace(repair=Repair(branches.test.fill(usable[None]), nothing, nothing))

@@ -57,6 +57,8 @@ def end_segment(grid: Grid, topology: Topology) -> None:
     """Before a change, learn what is left, and keep the residuals for later corrections."""
     history = grid.state.history
     learn_impedances(grid, topology)
+    if not grid.network and topology.regression and history.current >= thresholds.STRETCH:
+        refit_regression(grid, topology)  # It is what the next topology starts from.
     physics = grid.physics(topology.identity, topology.layout)
     history.end_segment(
         physics.residuals(*topology.layout.split(history.segment())) if physics and history.current else None
@@ -90,7 +92,7 @@ def learn_impedances(grid: Grid, topology: Topology) -> None:
     if metering is None or impedances is None or count < _SHORTEST:
         return
     stretch = topology.layout.split(history.readings.last(count))
-    impedances.add(metering, *stretch)
+    impedances.add(metering, *stretch, topology.noise.resolution)
     if impedances.count >= impedances.next_fit:
         named = impedances.contradicted(metering.dc.network).keys()
         if impedances.refit(metering, *stretch) > _STALE_RESIDUALS:
@@ -125,18 +127,19 @@ def _review_meters(grid: Grid, topology: Topology) -> None:
 
 
 def _stepped(grid: Grid, topology: Topology) -> bool:
-    """Whether some flows have moved for good, by too little for any one snapshot to raise an alarm."""
+    """Whether one branch has stepped, as by a tap, by too little for any one snapshot to raise an alarm."""
     tally, test = topology.tally, grid.branch_test(topology).test
     if tally.snapshots < thresholds.STRETCH or np.isinf(grid.settings.drift_ratio):
         return False
     model, means = test.model, tally.residuals / tally.snapshots
-    limit = grid.settings.drift_ratio * np.sqrt(test.variance) + test.negligible / 2
+    limit = grid.settings.drift_ratio * np.sqrt(test.variance) + thresholds.NEGLIGIBLE * test.sizes / 2
     if not (moved := (np.abs(means) > limit) & model.dependent).any() or not isinstance(model, Kirchhoff):
         return False
     weights = model.dependent / test.variance
-    branches = stepped_branches(
-        model, ((weights * means) @ model.steps) ** 2 / (weights @ model.steps.power(2) + 1e-300)
-    )
+    ratios = ((weights * means) @ model.steps) ** 2 / (weights @ model.steps.power(2) + 1e-300)
+    if ratios.max() < thresholds.EXPLAINS * (weights @ means**2):
+        return False  # A new voltage schedule moves all loops a little, and the offset follows it.
+    branches = stepped_branches(model, ratios)
     report_step(grid, branches, float(np.abs(means[moved]).max()), float(np.sqrt(test.variance[moved].max())))
     return True
 

@@ -46,7 +46,8 @@ def test_a_return_restores_the_sums_and_the_confirmed_factors_at_once(network_of
     assert [each.details["known"] for each in run.events("topology_change")] == [False, True]
     assert (run.factors.topology, run.factors.quality) == (before.topology, "confirmed")
     assert run.factors.version > before.version
-    np.testing.assert_allclose(run.factors.factors, before.factors, atol=1e-6)
+    now, then = (each.factors - each.factors[:, :1] for each in (run.factors, before))
+    np.testing.assert_allclose(now, then, atol=1e-6)
     assert_sums_are_those_of(run.learner, data[np.r_[:100, 120:123]])
 
 

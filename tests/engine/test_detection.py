@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.support.dc_grids import DcGrid, from_ends
-from tests.support.learning import Run, flow_error, replayed
+from tests.support.learning import Run, flow_error, ptdf_error, replayed
 from tests.support.scenarios import accounted_for, assert_sums_are_those_of, simulated, unseen
 
 GRID = DcGrid.meshed(6)
@@ -97,12 +97,24 @@ def test_a_trip_in_the_last_two_snapshots_of_a_file_is_followed(network_of):
     assert flow_error(run.factors, GRID.stream((20, "L0"), seed=1)) < 1e-3
 
 
-def test_after_a_bus_split_the_factors_no_longer_lean_on_the_network():
-    grid = simulated("case30", 300, "150:split:6")
-    factors = replayed(grid.measured, grid.network).factors
-    assert factors.network is None
-    assert any("bus split" in warning for warning in factors.warnings)
-    assert flow_error(factors, unseen("case30", "split:6")) < 0.02
+def test_a_bus_split_is_located_the_network_stays_in_use_and_its_end_is_recognised():
+    grid = simulated("case30", 360, "150:split:6", "300:merge:6")
+    run = Run(grid.network).feed(grid.measured[:153])
+    (event,) = run.events("topology_change")
+    assert event.details["split"] == ["6"]
+    moved = [
+        grid.truth.rows.index(f"flow_{'from' if each.from_bus == '6' else 'to'}/{each.id}")
+        for each in grid.network.branches
+        if each.id in event.details["moved"]
+    ]
+    assert len(moved) > 1
+    assert np.abs(grid.truth.flows[150:300, moved].sum(axis=1)).max() < 1e-6
+    other = unseen("case30", "split:6")
+    assert flow_error(run.factors, other) < 0.1 * ptdf_error(grid.network, other)
+    assert flow_error(run.feed(grid.measured[153:300]).factors, other) < 0.02
+    assert (run.factors.network is not None, run.factors.warnings) == (True, ())
+    end = run.feed(grid.measured[300:]).events("topology_change")[-1].details
+    assert (end["merged"], end["known"], end["topology"]) == (["6"], True, "base")
 
 
 def test_detection_can_be_turned_off():

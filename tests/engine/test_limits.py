@@ -26,9 +26,11 @@ def test_a_snapshot_with_too_many_ids_costs_the_grid_nothing():
 
 def test_memory_does_not_grow_with_the_number_of_snapshots(network_of):
     data = GRID.stream((8192,))
-    run = Run(network_of(GRID)).feed(data[:2048], behind=True).finish()
-    early = run.learner.nbytes
-    assert run.feed(data[2048:], behind=True).finish().learner.nbytes <= early
+    run, sizes = Run(network_of(GRID)), []
+    for part in (data[:2048], data[2048:]):
+        run.feed(part, behind=True).finish().learner.sums()  # adds the block that is still being filled
+        sizes.append(run.learner.nbytes)
+    assert sizes[1] <= sizes[0]
 
 
 def test_the_stated_need_covers_what_a_learner_holds():

@@ -23,9 +23,9 @@ def test_a_learner_that_has_seen_nothing_has_nothing_to_say(network_of):
     assert (run.finish().factors, run.said.events, run.status.learned) == (None, [], 0)
 
 
-def test_the_anchored_method_needs_a_network():
-    with pytest.raises(InputError, match="needs a network"):
-        Learner("grid", Settings(method="anchored"))
+def test_an_unknown_method_is_refused():
+    with pytest.raises(InputError, match="'plain' or 'anchored', not 'ridge'"):
+        Learner("grid", Settings(method="ridge"))
 
 
 def test_it_solves_by_count_on_request_and_at_the_end_with_rising_versions():

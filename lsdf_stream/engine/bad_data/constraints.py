@@ -29,7 +29,7 @@ from lsdf_stream.model.support import Support
 _LOSSES = 0.02  # the losses that it leaves out
 _VOLTAGES = 0.03  # what the DC model leaves out
 _VOLTAGE_STEP = 0.008  # per unit across a branch, which drives active power round a loop by r/x
-_UNSEEN = 1.0  # a regression, for injections that it has not seen
+_UNSEEN = 0.25  # a regression, for injections that it has not seen
 _UNSEEN_CONTROL = 1e4  # MW for a unit of a control that has never moved: its unit is unknown
 
 

@@ -62,12 +62,15 @@ class ResidualTest:
         return np.asarray((_GAIN_ERROR * self.relative_noise) ** 2 * (self.model.squares @ deviations.T**2).T)
 
     def alarms(self, filled: Filled) -> Flags:
-        """Snapshots x constraints: the residuals that neither noise nor the model's errors explain."""
+        """Snapshots x constraints: the residuals that are significant, and large enough to matter."""
         alarms = np.abs(filled.residuals) > self._limits
         if len(suspect := np.flatnonzero(alarms.any(axis=1))):
-            limits = thresholds.ALARM**2 * self.variances(filled.deviations[suspect])
-            alarms[suspect] &= filled.residuals[suspect] ** 2 > limits
+            alarms[suspect] &= self.significant(Filled(*(each[suspect] for each in filled)))
         return alarms
+
+    def significant(self, filled: Filled) -> Flags:
+        """The residuals that neither noise nor the model's errors explain."""
+        return np.asarray(filled.residuals**2 > thresholds.ALARM**2 * self.variances(filled.deviations))
 
     def fill(self, readings: Floats, weights: Floats | None = None) -> Filled:
         """Weighted least squares for the missing readings. All snapshots share one sparse system."""

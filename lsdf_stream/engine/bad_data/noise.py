@@ -4,13 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse.linalg import lsmr
+from scipy.special import chdtri
 
 from lsdf_stream.engine.bad_data.constraints import Constraints, Regression
 from lsdf_stream.engine.ingest.layout import Layout
 from lsdf_stream.model.arrays import Flags, Floats, median
 
+UNKNOWN_FLOWS = 0.25  # of its size, by which a flow strays while no regression predicts it
 _MEMORY = 100  # snapshots' worth of weight that earlier measurements of the noise keep
-_FASTEST_FALL = 9  # of a variance, at one measurement: a model that is learning must not be held back
+_LEAST_ROOM = 9  # a true variance over a measured one: residuals persist, so a calm stretch proves little
 _UNMEASURED = 3.0  # a new constraint's noise, over that of the others for its size
 _MAD_TO_SIGMA = 1.4826
 
@@ -89,7 +91,12 @@ class Tally:
     def measured(self, noise: Noise) -> Noise:
         """The noise with these sums taken in, about their own mean."""
         new = np.where(self.counts > 0, self.squared_residuals / np.maximum(self.counts, 1), noise.variance)
-        old = np.where(self.counts >= 8, np.minimum(noise.variance, _FASTEST_FALL * new), noise.variance)
+        # A model that is learning must not be held back, so the old variance falls to what the new allows.
+        degrees = np.maximum(self.counts, 1)
+        most = new * np.maximum(
+            degrees / chdtri(np.arange(1, degrees.max() + 1), 0.999)[degrees.astype(int) - 1], _LEAST_ROOM
+        )
+        old = np.minimum(noise.variance, most)
         counts = noise.counts + self.counts
         weight = self.snapshots / (self.snapshots + _MEMORY / 2)
         return replace(
@@ -128,7 +135,7 @@ def first_noise(model: Constraints, readings: Floats, same_topology: Flags) -> N
             variance[kind] = 2 * np.maximum(variance, np.median((variance / size)[kind]) * size)[kind]
     variance += size * np.where(counts < 8, 0.02**2, 0.0)
     if isinstance(model, Regression):
-        variance += size * model.dependent * 0.25**2
+        variance += size * model.dependent * UNKNOWN_FLOWS**2
     return replace(noise, variance=variance)
 
 

@@ -69,14 +69,15 @@ class Impedances:
         """The learned values, unless the file's score better."""
         return Physics(metering, self.resistances, self.reactances) if self.in_use else self._file(metering)
 
-    def add(self, metering: Metering, inputs: Floats, flows: Floats) -> None:
-        """Add a stretch of one topology to the sums."""
+    def add(self, metering: Metering, inputs: Floats, flows: Floats, resolution: float) -> None:
+        """Add a stretch of one topology to the sums. The feed rounds to `resolution`."""
         middle = metering.branch_flows(inputs, flows, self.resistances)
         paired = (metering.ends == 2) & metering.dc.closed
         loss = abs(metering.to_rows).T @ flows.T
         self.losses.add(paired, middle, loss)
         # The two ends of a branch have independent noises, so their sum shows how large those are.
         noise = paired * np.sum(hourly_swings(loss - losses(self.resistances, middle)) ** 2, axis=1) / 4
+        noise += len(flows) * resolution**2 / 12
         # A branch that carries nothing may be open, and then its loops are none.
         usable = metering.observable & (np.mean(middle**2, axis=1) > 4 * noise / len(flows) + 1e-12)
         loops = metering.loops[abs(metering.loops) @ ~usable == 0]

@@ -144,7 +144,8 @@ def factor_set(grid: Grid) -> FactorSet | None:
 def _warm_up_counts(grid: Grid, topology: Topology) -> tuple[int, ...]:
     if not is_anchored(grid, topology) or (grid.behind and topology.carried_until):
         return ()
-    return (SETTLED_AT, CONFIRMED_AT) if topology.carried_until else (1, 2, 4, SETTLED_AT, 16, CONFIRMED_AT)
+    known = grid.network and topology.carried_until
+    return (SETTLED_AT, CONFIRMED_AT) if known else (1, 2, 4, SETTLED_AT, 16, CONFIRMED_AT)
 
 
 def _due_at(grid: Grid) -> float | None:
@@ -156,12 +157,10 @@ def _reusable(grid: Grid, solution: Solution | None, reason: str) -> anchored.Co
     correction = solution.correction if solution and reason in _ROUTINE else None
     if correction is None:
         return None
-    age = grid.state.history.readings.added - correction.fitted_at
-    return (
-        correction
-        if age < min(_REUSED_BEHIND if grid.behind else _REUSED_FOR, correction.fitted_at / 8)
-        else None
-    )
+    history = grid.state.history
+    age = history.readings.added - correction.fitted_at
+    evidence = correction.fitted_at if grid.network else history.current - age
+    return correction if age < min(_REUSED_BEHIND if grid.behind else _REUSED_FOR, evidence / 8) else None
 
 
 def _is_worse(grid: Grid, topology: Topology, solution: Solution) -> bool:

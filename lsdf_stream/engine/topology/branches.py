@@ -10,7 +10,9 @@ from lsdf_stream.engine.bad_data.constraints import Kirchhoff
 from lsdf_stream.engine.bad_data.detection import Filled, ResidualTest
 from lsdf_stream.model.arrays import Flags, Floats
 
+_NOTHING = 1e-6  # MW
 _ABRUPT = 3.0  # spreads between a flow's usual value and zero, for a fall to be no chance
+_NOISIEST = 3.0  # a meter's noise for its size, over a typical one's
 _OFF_BY = 2.5  # the factor within which the flow that the angle implies must match the one that is gone
 
 
@@ -40,8 +42,10 @@ class BranchTest:
         weights = abs(self.model.averaging)
         self.usual = self.model.branch_flows(test.noise.centre[None])[0]
         self.spread, self.noise = weights @ test.noise.spread, weights @ test.meter_noise
-        self._ends, self._rounding = weights, test.noise.resolution / 2 + 1e-6
-        self.zero_band = thresholds.OPEN_READING + thresholds.OUTAGE * self.noise
+        self._ends, self._rounding = weights, test.noise.resolution / 2 + _NOTHING
+        # That the other meters know little of a flow does not make its own meters noisy.
+        own = np.minimum(self.noise, _NOISIEST * test.relative_noise * (weights @ test.meter_sizes))
+        self.zero_band = thresholds.OPEN_READING + thresholds.OUTAGE * own
         idle_level = thresholds.ALARM * (weights @ test.idle_noise) + 1e-6 * (weights @ test.meter_sizes)
         self.idle_level = np.minimum(idle_level, 2 * self.zero_band)
 
@@ -59,7 +63,7 @@ class BranchTest:
         readings = np.vstack([last, filled.readings])
         both = self.model.branch_flows(readings)
         sizes, before = np.abs(both[1:]), np.abs(both[:-1])
-        limit = thresholds.FALLEN * np.maximum(before, np.abs(self.usual))
+        limit = thresholds.FALLEN * np.maximum(before, np.abs(self.usual)) - _NOTHING
         fallen = (
             sizes < np.where(self.model.metered, np.minimum(limit, self.zero_band), limit)
         ) & ~self.is_open

@@ -30,7 +30,11 @@ def diagnose(branches: BranchTest, identity: Identity, readings: Floats, last: F
             unrepaired = Repair(test.fill(readings[None]), repair.flagged & False, repair.stale & False)
             if closure := hidden_closure(test, model, unrepaired.filled, identity):
                 return Diagnosis(unrepaired, closure, fits=False)
-    elif not repair.explained or _may_be_an_outage(branches, readings, repair):
+        if np.isnan(readings).any() and (not repair.explained or repair.flagged.any()):
+            # If the grid has switched, the loops mislead the estimates of the missing values.
+            other = identify(test, readings, last, any_topology=True)
+            repair = min(repair, other, key=lambda each: (not each.explained, each.flagged.sum()))
+    elif not repair.explained or _may_be_an_outage(branches, readings, last, repair):
         repair = identify(test, _vanished_as_zero(branches, readings), last, any_topology=True)
     if not repair.explained:
         return Diagnosis(repair, Change(), fits=False)
@@ -46,7 +50,7 @@ def diagnose(branches: BranchTest, identity: Identity, readings: Floats, last: F
             if isinstance(model, Kirchhoff)
             else _unnamed(branches, repair)
         )
-    return Diagnosis(repair, change, fits=not alarmed)
+    return Diagnosis(repair, change, fits=not (alarmed or (change and test.significant(repair.filled).any())))
 
 
 def _closures(branches: BranchTest, repair: Repair, alarmed: bool) -> Flags:
@@ -55,12 +59,14 @@ def _closures(branches: BranchTest, repair: Repair, alarmed: bool) -> Flags:
     return carrying if alarmed else carrying & branches.is_open
 
 
-def _may_be_an_outage(branches: BranchTest, readings: Floats, repair: Repair) -> bool:
+def _may_be_an_outage(branches: BranchTest, readings: Floats, last: Floats, repair: Repair) -> bool:
     """Without a network, whether flagged flow meters may be right after all.
 
     A branch that falls silent has dead meters only if the other flows would have shown its outage.
     """
     model, test = branches.model, branches.test
+    if repair.flagged.sum() > 1 and branches.falls(repair.filled, last).abrupt.any():
+        return True  # An outage moves the flows just as two wrong injections at its ends would.
     ends = abs(model.averaging)
     flagged = ends @ repair.flagged > 0
     read, expected = np.abs(

@@ -197,13 +197,15 @@ def _follow_declared(grid: Grid, topology: Topology, sample: Sample, found: Diag
     _suppose_open(topology, change.closed)
     identity = replace(topology.identity.after(change), label=label if relabelled else old.label)
     known = transitions.labelled(grid, identity, label) if relabelled and label is not None else None
-    if known and (known.open_branches == identity.open_branches or not change):
+    # A label that comes ahead of its switching must wait for the flows, where they can show it.
+    awaited = known and (known.open_branches ^ identity.open_branches) & set(topology.layout.branches)
+    if known and not (awaited and (change or grid.settings.detect_topology)):
         identity = known
     usable = pipeline.prepared(grid, topology, sample.readings[None])[0]
     repaired = identify(branches.test, usable, found.repair.readings, any_topology=True).readings
     samples, source = [*(each.sample for each in early), sample], "closed" if flagged else "topology"
     switch(grid, identity, change, source, samples, np.array([*(each.repaired for each in early), repaired]))
-    said.label_ahead = relabelled and not change and known is None
+    said.label_ahead = relabelled and not change and identity is not known
     return True
 
 

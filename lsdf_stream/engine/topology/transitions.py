@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lsdf_stream.engine import tuning
-from lsdf_stream.engine.bad_data.noise import Tally
+from lsdf_stream.engine.bad_data.noise import UNKNOWN_FLOWS, Tally
 from lsdf_stream.engine.estimation.accumulator import Accumulator
 from lsdf_stream.engine.estimation.carry_over import carried_over
 from lsdf_stream.engine.grid import Grid
@@ -16,7 +16,6 @@ from lsdf_stream.engine.topology.identity import Change, Identity
 from lsdf_stream.errors import name_some
 from lsdf_stream.model.arrays import Floats
 from lsdf_stream.model.linear import Linear
-from lsdf_stream.model.ridge import Prior
 
 _AFTER_OUTAGE, _OTHERWISE = 0.02, 0.15  # the standard error of carried-over factors
 _BRIEF = 16  # snapshots: a topology with fewer has cost little to learn
@@ -36,8 +35,8 @@ def enter(grid: Grid, identity: Identity, readings: Floats) -> Topology:
         _trim_memory(grid)
     new = state.current = known or _started(grid, old, identity, readings)
     tuning.recentre(grid, new, readings, (known or old).noise if old.layout is state.layout else new.noise)
-    if new.prior and not new.count:
-        _doubt_the_prior(grid, old, new, new.prior)
+    if not grid.network and not new.count:
+        _doubt_the_regression(old, new)
     if state.reconciled.unverified - identity.open_branches:
         state.reconcile_at = _VERIFIED_AFTER
     grid.outcome.invalidated |= old.solution is not None
@@ -116,18 +115,17 @@ def _started(grid: Grid, old: Topology, identity: Identity, readings: Floats) ->
     return new
 
 
-def _doubt_the_prior(grid: Grid, old: Topology, new: Topology, prior: Prior) -> None:
+def _doubt_the_regression(old: Topology, new: Topology) -> None:
     """Carried-over factors are off by a share of the flow that has moved, and know nothing of new ids."""
-    layout, noise = new.layout, new.noise
-    moved = layout.split(np.nan_to_num(noise.centre - layout.widened(old.layout, old.noise.centre)))
-    followed = prior.sound_rows.all() and old.identity.variant == new.identity.variant
-    error = (_AFTER_OUTAGE if followed else _OTHERWISE) * np.abs(moved[1] - prior.factors @ moved[0])
-    error += (
-        _OTHERWISE * layout.split(noise.sizes(layout))[1] * ~(prior.sound_rows & prior.sound_inputs.all())
-    )
-    new.noise = replace(
-        noise, variance=noise.variance + np.pad(error**2, (len(noise.variance) - len(error), 0))
-    )
+    layout, noise, prior = new.layout, new.noise, new.prior
+    error = UNKNOWN_FLOWS * layout.split(noise.sizes(layout))[1]
+    if prior:
+        moved = layout.split(np.nan_to_num(noise.centre - layout.widened(old.layout, old.noise.centre)))
+        followed = prior.sound_rows.all() and old.identity.variant == new.identity.variant
+        error *= ~(prior.sound_rows & prior.sound_inputs.all())
+        error += (_AFTER_OUTAGE if followed else _OTHERWISE) * np.abs(moved[1] - prior.factors @ moved[0])
+    added = np.pad(error**2, (len(noise.variance) - len(error), 0))
+    new.noise = replace(noise, variance=noise.variance + added)
 
 
 def _trim_memory(grid: Grid) -> None:
