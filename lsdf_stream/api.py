@@ -127,9 +127,10 @@ class _Review:
         if self._taken_out:
             yield f"First snapshots left out: {len(self._taken_out):,}. {self._taken_out[0].message}"
         if self._new_ids:
+            earlier = counted(unused - len(self._taken_out), "earlier snapshot")
             yield (
                 f"{self._new_ids.message} So the fit starts again at {format_time(self._new_ids.timestamp)}, "
-                f"and the {counted(unused - len(self._taken_out), 'earlier snapshot')} only serve as its prior."
+                f"and the {earlier} only serve as its prior."
             )
         if self._steps:
             branches = dict.fromkeys(chain.from_iterable(step.details["branches"] for step in self._steps))

@@ -66,14 +66,17 @@ class Balances:
         self.misfits = level(self.residuals)
 
         squares = at_buses @ level(readings.injections) ** 2 + at_ends @ np.tile(self.levels**2, 2)
-        squares += (
-            0.2 * readings.typical
-        ) ** 2 + 1e-12  # rounding and dead bands do not shrink with the flow
+        squares += (0.2 * readings.typical) ** 2 + 1e-12  # dead bands do not shrink with the flow
         self.unknown_losses = self._unknown_losses()
         sizes, losses = np.sqrt(self.to_areas @ squares), at_ends @ self.unknown_losses.ravel()
         self.accuracy = self._accuracy(sizes)
-        self.node_tolerances: Floats = self.accuracy * np.sqrt(squares) + losses
-        self.tolerances: Floats = self.accuracy * sizes + self.to_areas @ losses
+        # Rounding, and the noise of idle meters, are the same at small buses as at large ones.
+        rounding = (0.4 * readings.resolution) ** 2
+        floors = at_buses.sum(axis=1) * rounding
+        floors = floors + at_ends @ np.tile(self.metered * (rounding + (2 * self.noise) ** 2), 2)
+        self.node_tolerances: Floats = np.sqrt(self.accuracy**2 * squares + floors) + losses
+        self.tolerances: Floats = np.sqrt((self.accuracy * sizes) ** 2 + self.to_areas @ floors)
+        self.tolerances += self.to_areas @ losses
         self.balanced: Flags = self.known & (self.misfits <= self.tolerances)
         self.unbalanced: Flags = self.misfits > SIGNIFICANT * self.tolerances
 
@@ -82,6 +85,7 @@ class Balances:
         found = positions(self.dc.branch_ids, readings.branches)
         ends = np.concatenate([readings.ends, np.full((2, 1, readings.count), np.nan)], axis=1)[:, found]
         levels, self.paired = np.r_[readings.levels, 0][found], np.r_[readings.paired, False][found]
+        self.noise: Floats = np.r_[readings.noise, 0][found]
         self._loss_factors = np.abs(self.network.resistances) / BASE_MVA
         # Ends that disagree show a bad meter, and a branch that reads zero may have dead ones.
         most_loss = 0.25 * levels + 2 * self._loss_factors * levels**2 + 0.1 * readings.typical

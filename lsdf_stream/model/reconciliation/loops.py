@@ -75,7 +75,7 @@ def _idle_flows(balances: Balances) -> Floats:
     shown &= balances.dc.closed & (flows <= balances.node_tolerances[nodes])
     # A metered flow that is small but real balances its buses better than zero would.
     shown &= ~balances.metered | (level(centred(balances.ends[0])) > balances.levels / 2)
-    return np.where(shown, flows, np.inf)
+    return np.where(shown, flows + balances.readings.resolution / 2, np.inf)
 
 
 def _open_idle_branches(balances: Balances) -> Correction | None:

@@ -11,6 +11,8 @@ from lsdf_stream.model.rows import FROM, TO, branch_of
 
 FEWEST_TO_OUTVOTE = 3  # snapshots, for a median to pass over a bad one
 SLIP = 0.15  # of a flow's variation, by which two readings of it may differ
+_STEPS = (1.0, 0.5, 0.1, 0.05, 0.01)  # MW
+_IDLE_MW = 1.0  # the most that the meters of an open branch read
 _OUTLIER = 9  # median absolute deviations, which is six standard deviations
 
 
@@ -78,6 +80,22 @@ class Readings:
         """The flow on an ordinary branch of this grid."""
         carrying = self.levels[self.levels > 1e-6 * self.levels.max(initial=0)]
         return float(np.median(carrying)) if len(carrying) else 0.0
+
+    @cached_property
+    def resolution(self) -> float:
+        """The step in MW to which the flows are rounded, or 0."""
+        flows = self.ends[np.abs(self.ends) > 0]
+        for step in _STEPS if len(flows) else ():
+            # One value in five falls on a step by chance, if the true step is the next finer one.
+            if np.mean(np.abs(flows / step - np.round(flows / step)) < 1e-4) > 0.4:
+                return step
+        return 0.0
+
+    @cached_property
+    def noise(self) -> Floats:
+        """The usual reading of each branch that only hovers round zero, as an open one may. Otherwise 0."""
+        variation = np.maximum(level(centred(self.ends[0])), level(centred(self.ends[1])))
+        return np.asarray(self.levels * ((self.levels <= _IDLE_MW) & (variation > self.levels / 2)))
 
     @cached_property
     def paired(self) -> Flags:

@@ -102,7 +102,9 @@ class StateEstimate:
         nearby = touching @ at_nodes / 2
         losses = dc.network.resistances * (size**2 + nearby**2 / 4) / BASE_MVA * dc.closed
         accuracy = max(balances.accuracy / 3, 0.005)
-        meters = np.where(balances.unmetered, np.inf, accuracy * (size + nearby) + np.abs(losses) / 2)
+        meters = accuracy * (size + nearby) + np.abs(losses) / 2
+        meters += balances.readings.resolution / 3 + balances.noise
+        meters[balances.unmetered] = np.inf
         parts = (
             self._angle_law(size, nearby),
             (filled(balances.ends[0] - balances.ends[1]) / 2 * dc.closed[:, None], meters, nearby),
