@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from lsdf_stream.engine import tuning
 from lsdf_stream.engine.estimation import publishing
 from lsdf_stream.engine.grid import Grid
-from lsdf_stream.engine.ingest.network_check import AGAIN_AT, check_network
+from lsdf_stream.engine.ingest.network_check import AGAIN_AT, adopt_ids, check_network
 from lsdf_stream.engine.state import format_1
 from lsdf_stream.engine.state.codec import Arrays, Decoder, Encoder
 from lsdf_stream.engine.state.grid_state import GridState
@@ -35,6 +35,7 @@ def restore(grid: Grid, meta: Mapping[str, Any], arrays: Mapping[str, NDArray[An
             stored = _digests(grid.file)
         else:
             grid.state = Decoder(SCHEMA, meta["records"], arrays).decode(GridState, len(meta["records"]) - 1)
+            adopt_ids(grid, grid.state.layout)
             stored = meta["network"]
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"the state of grid {grid.name!r} is damaged ({error!r})") from None
