@@ -1,7 +1,7 @@
-"""State as JSON values and arrays, and back. The schema names each field, and its annotation gives its type."""
+"""State as JSON values and arrays, and back. The schema names each field, and annotations give the types."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import MISSING, fields, is_dataclass
 from functools import cache
 from types import UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
@@ -34,7 +34,7 @@ class Encoder:
             self.arrays[name] = value
             return name
         if isinstance(value, Network):
-            return msgspec.to_builtins(value)
+            return msgspec.to_builtins(value, enc_hook=np.generic.item)
         if isinstance(value, LoopSums):
             return [self.encode(array) for array in value.packed()]
         if is_dataclass(value):
@@ -90,7 +90,8 @@ class Decoder:
                 for key, name in self._schema[kind].items()
                 if key in record
             }
-            later = {field.name: values.pop(field.name) for field in fields(kind) if not field.init}
+            stored = (field for field in fields(kind) if field.name in values or field.default is MISSING)
+            later = {field.name: values.pop(field.name) for field in stored if not field.init}
             self._built[number] = kind(**values)
             vars(self._built[number]).update(later)
         return self._built[number]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from hashlib import sha256
 from typing import Any
 
+import msgspec
 from numpy.typing import NDArray
 
 from lsdf_stream.engine import tuning
@@ -27,7 +28,9 @@ def store(grid: Grid) -> tuple[dict[str, Any], Arrays]:
 def restore(grid: Grid, meta: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> None:
     if meta.get("format") not in (1, FORMAT):
         raise InputError(
-            f"the state of grid {grid.name!r} has format {meta.get('format')!r}; this release reads up to {FORMAT}"
+            f"the state of grid {grid.name!r} has format {meta.get('format')!r}, and this lsdf-stream reads "
+            f"up to {FORMAT}; upgrade, or restore a backup",
+            reason="newer_format",
         )
     try:
         if meta["format"] == 1:
@@ -70,8 +73,6 @@ def _meet_new_network(grid: Grid, *, rewired: bool) -> None:
 
 
 def _digests(network: Network | None) -> list[str]:
-    """Of how the branches are wired, and of their impedances."""
-    branches = network.branches if network else ()
-    wiring = [(b.id, b.from_bus, b.to_bus) for b in branches], network and network.joined
-    impedances = [(b.r_pu, b.x_pu, b.shift_degrees) for b in branches]
-    return [sha256(repr(each).encode()).hexdigest() for each in (wiring, impedances)]
+    """Of how the branches are wired, and of all else: a corrected copy holds ratings and names too."""
+    wiring = network and ([(b.id, b.from_bus, b.to_bus) for b in network.branches], network.joined)
+    return [sha256(msgspec.json.encode(each, enc_hook=float)).hexdigest() for each in (wiring, network)]
