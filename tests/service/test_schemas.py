@@ -1,10 +1,11 @@
 """Schema Registry's wire format, as confluent-kafka's serializers write it.
 
-The registry is a stand-in that keeps what those serializers register, and answers as Confluent's does.
+One test runs Apicurio Registry. The others use a stand-in, which has GUIDs and can fail on request.
 """
 
 import json
 import re
+import signal
 import sys
 import uuid
 from dataclasses import replace
@@ -29,6 +30,8 @@ from lsdf_stream.feed.log import Message, Record, ensure_topic
 from lsdf_stream.formats.messages.snapshot import encode_json
 from lsdf_stream.formats.tags.readings import encode_tags
 from lsdf_stream.service.schemas.unframing import Unframer
+from tests.support.apicurio import Apicurio, apicurio_archive
+from tests.support.kafka_fixtures import require_kafka
 from tests.support.service import ROOT, Driver, assert_sums_of, mesh, saved_learners
 from tests.support.service_mocks import answering
 
@@ -128,6 +131,51 @@ def test_snapshots_in_every_framing_are_learned_and_a_registry_outage_loses_none
         registry.failure = None
         driver.settle()
     assert driver.dead_letters() == []
+    assert_sums_of(saved_learners(driver.config)["north"], stream)
+
+
+@pytest.fixture
+def apicurio(tmp_path):
+    require_kafka(apicurio_archive)
+    with Apicurio(tmp_path / "apicurio") as registry:
+        registry.client = SchemaRegistryClient({"url": registry.url})
+        yield registry
+
+
+@pytest.mark.kafka
+def test_a_real_registry_gives_its_schemas_and_its_silence_loses_nothing(on_kafka, apicurio):
+    driver, stream, topic = on_kafka, mesh(150), on_kafka.config.kafka.snapshots_topic
+    driver.settings["schema_registry"] = {"url": apicurio.url}
+    driver.settings["kafka"]["timeout_seconds"] = 5
+    texts, register = list(encode_json(stream, "north")), apicurio.client.register_schema
+    register("quality", Schema(json.dumps(QUALITY), "AVRO"))
+    wider = SNAPSHOT | {"fields": [*SNAPSHOT["fields"], {"name": "quality", "type": "Quality"}]}
+    referring = Schema(json.dumps(wider), "AVRO", [SchemaReference("Quality", "quality", 1)])
+    as_json = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "Snapshot", "type": "object"}
+    protobuf = register("other", Schema('syntax = "proto3"; message A { int32 a = 1; }', "PROTOBUF"))
+    key = serializer(AvroSerializer, apicurio, "string")
+    # A subject holds one kind of schema, so each has a subject of its own.
+    sent = [
+        *framed("avro", as_avro(texts[:50]), serializer(AvroSerializer, apicurio, SNAPSHOT), key),
+        *framed("json", map(json.loads, texts[50:100]), serializer(JSONSerializer, apicurio, as_json)),
+        *framed(
+            "referring",
+            [body | {"quality": "good"} for body in as_avro(texts[100:])],
+            serializer(AvroSerializer, apicurio, referring),
+        ),
+        *(Message(topic, b"north", b"\0" + number.to_bytes(4) + b"\0\x08\1") for number in (protobuf, 99)),
+    ]
+    ensure_topic(driver.log, topic)
+    driver.log.append([message._replace(topic=topic) for message in sent])
+    apicurio.process.send_signal(signal.SIGSTOP)
+    with driver.running():
+        assert "offset 0 waits for its schema" in driver.problem("input")
+        apicurio.process.send_signal(signal.SIGCONT)
+        driver.settle()
+    assert [headers["lsdf-cause"] for headers, _ in driver.dead_letters()] == [
+        f"the message has schema {protobuf}: Protobuf is not supported; send JSON or Avro",
+        "the message has schema 99: the registry does not have it",
+    ]
     assert_sums_of(saved_learners(driver.config)["north"], stream)
 
 

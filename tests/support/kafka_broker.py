@@ -31,10 +31,9 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def kafka_jars():
-    """The folder of Kafka's jars, downloaded on first use. KAFKA_VERSION picks another release."""
-    version = os.environ.get("KAFKA_VERSION")
-    folder = CACHE / f"kafka-{version or hashlib.sha256(POM.read_bytes()).hexdigest()[:12]}"
+def from_maven(name, goal, *options):
+    """The folder that this goal of Maven's dependency plugin has filled, on first use."""
+    folder = CACHE / name
     if not shutil.which("java") or not (folder.is_dir() or shutil.which("mvn")):
         raise KafkaUnavailableError(
             "Kafka needs Java 17+ and Maven: `apt install default-jre-headless maven` or `brew install maven`"
@@ -43,14 +42,21 @@ def kafka_jars():
     with (CACHE / "kafka.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not folder.is_dir():
-            partial = folder.with_suffix(".partial")
-            goal = ["dependency:copy-dependencies", "-DincludeScope=runtime", f"-DoutputDirectory={partial}"]
-            goal += [f"-Dkafka.version={version}"] if version else []
-            maven = subprocess.run(["mvn", "-B", "-q", "-f", POM, *goal], capture_output=True, text=True)
+            partial = CACHE / f"{name}.partial"
+            command = ["mvn", "-B", "-q", "-f", POM, f"dependency:{goal}", f"-DoutputDirectory={partial}"]
+            maven = subprocess.run([*command, *options], capture_output=True, text=True)
             if maven.returncode:
-                raise KafkaUnavailableError(f"Maven could not download Kafka: {maven.stdout[:500]}")
+                raise KafkaUnavailableError(f"Maven could not download {name}: {maven.stdout[:500]}")
             partial.rename(folder)
     return folder
+
+
+def kafka_jars():
+    """The folder of Kafka's jars. KAFKA_VERSION picks another release."""
+    version = os.environ.get("KAFKA_VERSION")
+    name = f"kafka-{version or hashlib.sha256(POM.read_bytes()).hexdigest()[:12]}"
+    chosen = [f"-Dkafka.version={version}"] if version else []
+    return from_maven(name, "copy-dependencies", "-DincludeScope=runtime", *chosen)
 
 
 class Broker:

@@ -10,9 +10,9 @@ from tests.support.kafka_broker import Broker, KafkaUnavailableError, kafka_jars
 from tests.support.service import Driver
 
 
-def require_kafka():
+def require_kafka(download=kafka_jars):
     try:
-        kafka_jars()
+        download()
     except KafkaUnavailableError as error:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))
 
