@@ -21,7 +21,7 @@ from lsdf_stream.model.snapshots import Snapshots, format_time
 from lsdf_stream.service.board import EVENTS_KEPT, SCORES_KEPT, GridView, SolveTimes
 from lsdf_stream.service.commands import Action
 from lsdf_stream.service.outbox import Outbox
-from lsdf_stream.service.saved import GridState, SavedGrid, under, within
+from lsdf_stream.service.saved import GridState, SavedGrid, as_builtins, under, within
 from lsdf_stream.service.setup import Setup
 
 # In a backlog, a set is superseded before anyone has read it.
@@ -204,7 +204,7 @@ class LiveGrid:
         self._solve_times = self._solve_times.plus(outcome.solve_seconds)
         if outcome.solve_seconds:
             self._solved_at = time.monotonic()
-        for event in outcome.events:
+        for event in (replace(each, details=as_builtins(each.details)) for each in outcome.events):
             standing.event_counts[event.kind] = standing.event_counts.get(event.kind, 0) + 1
             self._events.append(event)
             self._outbox.tell(event)

@@ -61,10 +61,15 @@ class GridState(NamedTuple):
     arrays: Arrays
 
 
+def as_builtins(value: Any) -> Any:
+    """msgspec refuses numpy's numbers, although the engine's types admit them as floats."""
+    return msgspec.to_builtins(value, str_keys=True, enc_hook=lambda number: number.tolist())
+
+
 def pack(shard: SavedShard, grids: Sequence[GridState]) -> Checkpoint:
     whole = msgspec.structs.replace(shard, grids=[grid.saved for grid in grids])
     arrays = {name: array for k, grid in enumerate(grids) for name, array in under(k, grid.arrays).items()}
-    return Checkpoint(msgspec.to_builtins(whole, str_keys=True), arrays)
+    return Checkpoint(as_builtins(whole), arrays)
 
 
 def unpack(checkpoint: Checkpoint, place: str) -> tuple[SavedShard, list[GridState]]:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from lsdf_stream.engine.learner import Learner
+from lsdf_stream.engine.outcome import Event
 from lsdf_stream.errors import LsdfError
 from lsdf_stream.feed.log import BrokerError, Message
 from lsdf_stream.feed.wire import MANIFEST, Manifest, decode_entry
@@ -306,6 +307,25 @@ def test_a_deleted_feed_is_filled_again(driver):
     with driver.running():
         driver.settle()
     assert (driver.newest().factors.snapshots, driver.newest().published_at) == (100, solved_at)
+
+
+def test_numpys_numbers_in_an_event_reach_the_topic_and_the_checkpoint(driver, monkeypatch):
+    learn = Learner.learn
+    details = {"error_mw": np.float64(1.5), "forgot": np.True_, "counts": [np.int64(3)], "at": np.arange(2)}
+
+    def drifting(self, block, **options):
+        outcome = learn(self, block, **options)
+        outcome.events.append(Event("drift", "north", block.timestamps[0], "It drifts.", details))
+        return outcome
+
+    monkeypatch.setattr(Learner, "learn", drifting)
+    driver.send(mesh(10))
+    for _ in range(2):
+        with driver.running():
+            driver.settle()
+    expected = {"error_mw": 1.5, "forgot": True, "counts": [3], "at": [0, 1]}
+    assert {name: driver.events("drift")[0][name] for name in details} == expected
+    assert (driver.view().failure, driver.view().events[-1].details) == (None, expected)
 
 
 def break_grid(monkeypatch, name):
