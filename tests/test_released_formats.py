@@ -21,6 +21,7 @@ from tests.support.dc_grids import DcGrid
 from tests.support.learning import flow_error
 from tests.support.release import run_released
 from tests.support.service import Driver, assert_sums_of, predict, saved_learners
+from tests.support.stored_states import assert_stands_as, snapshots_in
 
 STORED = Path(__file__).parent / "fixtures/format-1"
 # A lossless grid of six buses, on which L0 is open from 60 to 89. The checkpoint was written at 92,
@@ -78,12 +79,6 @@ def services(tmp_path_factory):
     return folder
 
 
-def snapshots_in(path):
-    with np.load(path) as arrays:
-        ids = {name: arrays[name].tolist() for name in ("buses", "rows")}
-        return Snapshots(**dict(arrays) | ids)
-
-
 def feed_of(services, name):
     return snapshots_in(services / ("faulty.npz" if name.endswith("faulty") else "sound.npz"))
 
@@ -106,15 +101,6 @@ def resumed(services, kind, folder, **settings):
     service.log.create(TOPIC, 1, {})
     service.log._ids[TOPIC] = json.loads((services / kind / "expected.json").read_text())[0]
     return service
-
-
-def assert_stands_as(learner, released, within=1e-10):
-    status = learner.status()
-    assert {key: getattr(status, key) for key in released["status"]} == released["status"]
-    buses, rows, *sums = learner.sums()
-    assert [list(buses), list(rows)] == released["sums"][:2]
-    for got, wanted in zip(sums, released["sums"][2:], strict=True):
-        np.testing.assert_allclose(got, wanted, rtol=0, atol=within * np.abs(wanted).max())
 
 
 @pytest.mark.parametrize("name", GRIDS)
