@@ -1,6 +1,5 @@
 """The change in flows when power moves between buses or zones, also during an outage (OTDF)."""
 
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -22,6 +21,7 @@ from lsdf_stream.model.outages import (
     rows_after,
 )
 from lsdf_stream.model.prediction import State
+from lsdf_stream.model.support import Support
 from lsdf_stream.model.switching import Switched, Trips
 from lsdf_stream.model.uncertainty import beyond_dc
 
@@ -96,7 +96,7 @@ def unit_transfer(factors: "FactorSet", source: str | ById, sink: str | ById, ex
         columns = columns + _marginal_supply(factors, injections)
 
     flows, every_row = factors.factors @ columns, np.ones(len(factors.rows), dtype=bool)
-    support = None if factors.quality == "insufficient" or at_junctions else factors._support
+    support = None if at_junctions else _own_support(factors)
     if support and support.covers_change(columns):
         basis: Basis = "data"
         if networked and factors.method == "anchored" and factors._disputes:
@@ -115,6 +115,16 @@ def unit_transfer(factors: "FactorSet", source: str | ById, sink: str | ById, ex
     raise UnsupportedError(
         f"the snapshots of {factors.grid!r} have not shown {question}, and no network stands in for them"
     )
+
+
+def _own_support(factors: "FactorSet") -> Support | None:
+    """After a switching that no network describes, the earlier topology's data vouches for no transfer."""
+    support = factors._support
+    if support is None or factors.quality == "insufficient":
+        return None
+    # A set from a file of the first format has no operating point, and answers as it always has.
+    carried_over = support.weight > factors.snapshots + 1 and factors.operating_flows is not None
+    return None if carried_over and factors.network is None else support
 
 
 class DuringOutage:

@@ -8,13 +8,14 @@ import pytest
 
 from lsdf_stream import InputError, UnsupportedError, fit
 from lsdf_stream.engine.learner import Learner
+from lsdf_stream.study.changes import Change
 from lsdf_stream.study.meters import Meters
 from lsdf_stream.study.operation.answers import ac_outage, ac_transfers, plant_pairs
 from lsdf_stream.study.operation.network_file import endpoints_only, with_errors
 from lsdf_stream.study.operation.recipe import Operation
 from lsdf_stream.study.operation.run import operate
 from lsdf_stream.study.operation.scada import scada
-from lsdf_stream.study.simulation import simulate
+from lsdf_stream.study.simulation import Scenario, simulate
 from tests.support.dc_grids import DcGrid, from_ends
 from tests.support.scenarios import flows_at, injections_at, simulated, unseen
 
@@ -198,6 +199,16 @@ def test_selected_rows_answer_as_the_whole_set_does():
 
 def test_the_convergence_indicator_is_half_the_frobenius_norm():
     assert replace(learned(anchored=True), factors=np.array([[3.0, 0], [0, 4]])).convergence == 2.5
+
+
+def test_without_a_network_a_switching_leaves_no_transfer_on_data_until_it_has_been_seen_again():
+    run = simulate("case14", 700, Scenario(changes=(Change(400, "open", ("line_3",)),), announce=("closed",)))
+    learner, bases = Learner("grid"), []
+    for start, end in ((0, 400), (400, 410), (410, 700)):
+        learner.learn(run.measured[start:end])
+        learner.solve("request")
+        bases.append(learner.factors.transfer("4", "9", extrapolate=True).basis)
+    assert bases == ["data", "unsupported", "data"]
 
 
 def ring_with_a_phase_shifter(folder):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from lsdf_stream.model.factors import FactorSet
 from lsdf_stream.model.prediction import Given
-from lsdf_stream.model.snapshots import Snapshots, format_time
+from lsdf_stream.model.snapshots import format_time
 from lsdf_stream.service.board import GridView
 
 
@@ -17,8 +17,11 @@ class Present(NamedTuple):
 
 def present(view: GridView, factors: FactorSet) -> Present:
     """The newest learned snapshot if the set describes it, and otherwise the set's own operating point."""
-    newest: Snapshots | None = getattr(view.status, "newest", None)
-    if view.status is None or newest is None or view.status.topology != factors.topology:
+    if (
+        view.status is None
+        or (newest := view.status.newest) is None
+        or view.status.topology != factors.topology
+    ):
         return Present({}, factors.timestamp)
     injections = dict(zip(newest.buses, newest.injections[0].tolist(), strict=True))
     if not injections.keys() >= set(factors.buses):
