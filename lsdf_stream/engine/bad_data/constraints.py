@@ -67,6 +67,11 @@ class Constraints:
     def dependent(self) -> Flags:
         return np.arange(self.matrix.shape[0]) >= self.independent
 
+    @property
+    def worth(self) -> Floats | float:
+        """What each constraint counts for in an estimate, where a whole one has errors of its own."""
+        return 1.0
+
     @cached_property
     def metered(self) -> Flags:
         return np.asarray(np.diff(self.averaging.indptr) > 0)
@@ -122,6 +127,11 @@ class Regression(Constraints):
 
     factors: Floats | None
     support: Support | None
+
+    @property
+    def worth(self) -> Floats:
+        """What a regression has not learned shows in many flows at once."""
+        return np.where(self.dependent, 1 / len(self.layout.rows), 1.0)
 
     def residuals(self, deviations: Floats) -> Floats:
         residuals = np.ascontiguousarray(super().residuals(deviations))

@@ -14,7 +14,7 @@ from lsdf_stream.model.arrays import Flags, Floats, scaled
 
 _ROUNDING = 1e-5  # of the size. Exact data must not be judged by the rounding of its sums.
 _GAIN_ERROR = 2.0  # a meter's error for each MW that it moves, over the feed's relative noise
-_VAGUE = 10.0  # how many spreads a missing value may lie from its usual one
+_VAGUE = 3.0  # how many spreads a missing value may lie from its usual one
 
 
 class Filled(NamedTuple):
@@ -84,7 +84,7 @@ class ResidualTest:
             residuals -= self.noise.bias
         if not len(meters):
             return Filled(readings, deviations, residuals)
-        root = np.sqrt(1 / self.variance if weights is None else weights)
+        root = np.sqrt((1 / self.variance if weights is None else weights) * model.worth)
         columns = model.columns(meters)
         owner = np.repeat(snapshots, np.diff(columns.indptr))
         places, compact = np.unique(owner * len(root) + columns.indices, return_inverse=True)

@@ -25,7 +25,7 @@ _FIRMEST = 1000.0  # a good model of the grid is off by about 3%, so noise may b
 _METER_CLASS = 0.01  # of the injections. A larger imbalance is no meter's noise.
 _UNSOUND = 10.0  # how much further the factors of an input may lie from a prior that does not know it
 _HORIZON = 12  # snapshots for which a set is used: an hour
-_FEWEST = 4  # innovations, for a regression on them
+FEWEST = 4  # innovations, for a regression on them
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +81,12 @@ def correct(evidence: Evidence) -> Correction:
     layout, physics, prior = evidence.layout, evidence.physics, evidence.prior
     readings, earlier, lengths = evidence.history.recent()
     inputs, flows = layout.split(readings)
+    moving = probe_rows(inputs.std(axis=0) * ~layout.is_control[: layout.inputs])
+    input_gain = tracking.best_gain(inputs[:, moving], lengths)
+    if evidence.sums and not input_gain:
+        # On independent draws, a topology's own past is worth more than the recent past of others.
+        readings, earlier, lengths = readings[len(earlier) :], earlier[:0], lengths[-1:]
+        inputs, flows = layout.split(readings)
     if physics:
         residuals = np.vstack([earlier, physics.residuals(inputs[len(earlier) :], flows[len(earlier) :])])
         tangent = Tangent(physics.metering, linearise(physics, layout, readings.mean(axis=0), readings, 0.0))
@@ -124,8 +130,9 @@ def correct(evidence: Evidence) -> Correction:
         )
         # These snapshots are in the sums, so their errors are smaller than those of unseen ones will be.
         optimism = max(1 - support.directions / sums.weight, 0.1)
-        if other_error < error * optimism or not (best.gain or other.gain or len(lengths) > 1):
-            slopes = replace(other.slopes, dense=dense)
+        steady = not (best.gain or other.gain or len(lengths) > 1)
+        if steady or other_error < error * optimism:
+            slopes = Slopes(dense) if steady else replace(other.slopes, dense=dense)
             best = replace(
                 other,
                 slopes=slopes,
@@ -133,9 +140,6 @@ def correct(evidence: Evidence) -> Correction:
                 directions=support.directions,
                 noise=other.noise / optimism**2,
             )
-    input_gain = tracking.best_gain(
-        inputs[:, probe_rows(inputs.std(axis=0) * ~layout.is_control[: layout.inputs])], lengths
-    )
     return replace(best, input_gain=input_gain, misfit=misfit, fitted_at=evidence.history.readings.added)
 
 
@@ -176,7 +180,7 @@ def linearise(physics: Physics, layout: Layout, now: Floats, recent: Floats, gai
     inputs = layout.split(recent)[0]
     lag = min(_HORIZON, len(inputs) // 2)
     swings = inputs[lag:] - inputs[:-lag] if gain and lag else inputs - inputs.mean(axis=0)
-    if len(swings) < 2 * _FEWEST:
+    if len(swings) < 2 * FEWEST:
         swings = np.outer([0, 0.1, 0.2], inputs[-1])
     middle = physics.metering.branch_flows(*layout.split(now[None]), physics.resistances)[:, 0]
     return physics.linearise(
@@ -203,7 +207,7 @@ def _from_recent(layout: Layout, recent: _Recent, residuals: Floats) -> tuple[Co
     row_noise = np.sqrt(np.sum(targets**2, axis=0) / max(len(targets), 1))
     noise = float(np.mean(row_noise[recent.probes] ** 2))
     nothing = Correction(Slopes(), gain, 0.0, noise, 0.0, 0.0, row_noise, None, None, 0)
-    if len(targets) < _FEWEST or noise < 1e-16 * np.mean(recent.flows**2):
+    if len(targets) < FEWEST or noise < 1e-16 * np.mean(recent.flows**2):
         return nothing, noise**0.5
     scale, mixes = _scales(layout, recent, inputs)
     features = np.c_[inputs * scale, inputs @ mixes.T]

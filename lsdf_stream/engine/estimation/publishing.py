@@ -145,7 +145,7 @@ def _warm_up_counts(grid: Grid, topology: Topology) -> tuple[int, ...]:
     if not is_anchored(grid, topology) or (grid.behind and topology.carried_until):
         return ()
     known = grid.network and topology.carried_until
-    return (SETTLED_AT, CONFIRMED_AT) if known else (1, 2, 4, SETTLED_AT, 16, CONFIRMED_AT)
+    return (SETTLED_AT, CONFIRMED_AT) if known else (1, 2, anchored.FEWEST + 1, SETTLED_AT, 16, CONFIRMED_AT)
 
 
 def _due_at(grid: Grid) -> float | None:

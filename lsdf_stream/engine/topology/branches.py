@@ -8,7 +8,7 @@ import numpy as np
 from lsdf_stream.engine import thresholds
 from lsdf_stream.engine.bad_data.constraints import Kirchhoff
 from lsdf_stream.engine.bad_data.detection import Filled, ResidualTest
-from lsdf_stream.model.arrays import Flags, Floats
+from lsdf_stream.model.arrays import Flags, Floats, positions
 
 _NOTHING = 1e-6  # MW
 _ABRUPT = 3.0  # spreads between a flow's usual value and zero, for a fall to be no chance
@@ -47,6 +47,7 @@ class BranchTest:
         own = np.minimum(self.noise, _NOISIEST * test.relative_noise * (weights @ test.meter_sizes))
         self.zero_band = thresholds.OPEN_READING + thresholds.OUTAGE * own
         idle_level = thresholds.ALARM * (weights @ test.idle_noise) + 1e-6 * (weights @ test.meter_sizes)
+        self._steady = np.abs(self.usual) > _ABRUPT * self.spread + thresholds.ALARM * self.noise
         self.idle_level = np.minimum(idle_level, 2 * self.zero_band)
 
     def hints(self, filled: Filled, last: Floats) -> Flags:
@@ -68,7 +69,7 @@ class BranchTest:
             sizes < np.where(self.model.metered, np.minimum(limit, self.zero_band), limit)
         ) & ~self.is_open
         exact = (sizes == 0) & self.model.metered & ~self.is_open
-        clear = np.abs(self.usual) > _ABRUPT * self.spread + thresholds.ALARM * self.noise
+        clear = self._steady
         clear = clear & (before > np.abs(self.usual) / 2) | exact & (
             before > thresholds.ALARM * self._rounding
         )
@@ -95,6 +96,23 @@ class BranchTest:
         # Where open branches read exactly zero, one that reads a little is closed, and in series.
         return found & (falls.exact | ~self.model.metered) if (found & falls.exact).any() else found
 
+    def in_series(self, opened: frozenset[str], readings: Floats) -> frozenset[str]:
+        """Those of the `opened` branches that only lost their flow because one in series with them is open.
+
+        The loops cannot tell them apart. The open one reads least, on average over these snapshots.
+        """
+        model = self.model
+        if len(opened) < 2 or not isinstance(model, Kirchhoff):
+            return frozenset()
+        flows, which = (
+            np.abs(model.branch_flows(readings).mean(axis=0)),
+            positions(sorted(opened), model.branches),
+        )
+        loops = abs(model.steps[:, which]).toarray().T > 0
+        same = (loops[:, None] == loops).all(axis=2) & loops.any(axis=1)
+        closed = (same & (flows[which] < flows[which, None] - _NOTHING)).any(axis=1)
+        return frozenset(model.branches[k] for k in which[closed])
+
     def _by_angles(
         self, model: Kirchhoff, falls: Falls, filled: Filled, weights: Floats, before: Floats, alarmed: bool
     ) -> Flags:
@@ -109,7 +127,8 @@ class BranchTest:
         )
         residuals, whole = filled.residuals[0] * root, np.sum(signatures**2, axis=0)
         plants, loads = self._cut_off(model, falls, filled)
-        was = np.array([before, self.usual])[:, candidates]
+        # The usual flow is what was lost only where it was steady. Any other may have glided to nothing.
+        was = np.array([before, np.where(self._steady, self.usual, before)])[:, candidates]
         blind = np.abs(was).max(axis=0) * np.sqrt(whole) < 2 * thresholds.OUTAGE * np.abs(conductance)
         found = loads.copy()
         found[candidates] |= blind & (falls.exact & falls.abrupt & ~plants)[candidates]
@@ -171,6 +190,7 @@ class BranchTest:
         largest = (
             np.abs(lost) > thresholds.EXPLAINS * np.abs(filled.residuals[0, self.model.independent :]).max()
         )
+        largest &= not self.carrying(falls.flows).any()  # A closure can take all of a neighbour's flow.
         loads, plants = self.stopped_inputs(filled)
         usual = np.abs(self.test.noise.centre[: len(loads)])
         behind = falls.abrupt & (np.abs(self.usual) < 1.2 * usual @ (loads | plants))

@@ -16,7 +16,7 @@ _MOST_BRANCHES = 12  # at a bus whose sections are all tried
 _SECTION_LOSSES = 0.02  # of its flows, by which a section may seem out of balance
 
 
-def split_or_step(test: ResidualTest, model: Kirchhoff, filled: Filled) -> Change:
+def split_or_step(test: ResidualTest, model: Kirchhoff, filled: Filled, last: Floats) -> Change:
     """The likeliest cause of loop residuals that no outage explains.
 
     A tap puts an angle across one branch. A split puts the same angle across all branches of a section,
@@ -27,7 +27,7 @@ def split_or_step(test: ResidualTest, model: Kirchhoff, filled: Filled) -> Chang
     energy = weights @ np.maximum(residuals**2 - 1 / (weights + 1e-300), 0)
     evidence = (weights * residuals) @ model.steps
     taps = evidence**2 / (weights @ model.steps.power(2) + 1e-300)
-    flows, usual = model.branch_flows(np.array([filled.readings[0], test.noise.centre]))
+    flows, before = model.branch_flows(np.array([filled.readings[0], last]))
     noise = thresholds.OUTAGE * (abs(model.averaging) @ test.meter_noise)
     best, located = (thresholds.EXPLAINS * max(taps.max(), energy / 2), Change()), (2 * taps.max(), Change())
     for node in np.argsort(-(abs(dc.incidence).T @ taps).astype(np.float32), kind="stable")[:_CANDIDATES]:
@@ -41,7 +41,8 @@ def split_or_step(test: ResidualTest, model: Kirchhoff, filled: Filled) -> Chang
             (sections @ evidence[branches]) ** 2 / (information + 1e-9 * information.max() + 1e-300)
         ).astype(np.float32)
         limit = np.abs(sections) @ (_SECTION_LOSSES * np.abs(flows) + noise)[branches]
-        balanced = (np.abs(sections @ flows[branches]) < limit) & (np.abs(sections @ usual[branches]) > limit)
+        now, coupled = (np.abs(sections @ each[branches]) for each in (flows, before))
+        balanced = (now < np.minimum(limit, thresholds.FALLEN * coupled)) & (coupled > limit)
         if (ratios * balanced).max() > best[0]:
             moved = branches[sections[np.argmax(ratios * balanced)] != 0]
             names = in_natural_order(dc.branch_ids[k] for k in moved)

@@ -46,7 +46,7 @@ def diagnose(branches: BranchTest, identity: Identity, readings: Floats, last: F
     )
     if alarmed and not change:
         change = (
-            split_or_step(test, model, repair.filled)
+            split_or_step(test, model, repair.filled, last)
             if isinstance(model, Kirchhoff)
             else _unnamed(branches, repair)
         )
@@ -76,7 +76,8 @@ def _may_be_an_outage(branches: BranchTest, readings: Floats, last: Floats, repa
     silent = flagged & wholly & (read <= np.minimum(thresholds.FALLEN * expected, branches.zero_band))
     woken = flagged & wholly & (branches.is_open | branches.is_idle)
     noise = np.sqrt(np.median(test.variances(repair.filled.deviations)[0, model.dependent]))
-    unseen = expected[silent] < 2 * thresholds.ALARM * noise
+    moved = np.abs(repair.filled.residuals[0, model.dependent]).max()
+    unseen = expected[silent] < max(2 * thresholds.ALARM * noise, moved / thresholds.FALLEN)
     return bool(
         woken.any() or (silent.any() and ((repair.flagged & (silent @ ends == 0)).any() or unseen.any()))
     )

@@ -11,6 +11,7 @@ from lsdf_stream.engine.estimation.solving import find_solution, is_anchored
 from lsdf_stream.engine.grid import Grid
 from lsdf_stream.engine.ingest.alignment import Declaration, Sample
 from lsdf_stream.engine.ingest.completeness import incomplete, what_is_missing
+from lsdf_stream.engine.ingest.layout import in_natural_order
 from lsdf_stream.engine.state.grid_state import Topology
 from lsdf_stream.engine.topology import transitions
 from lsdf_stream.engine.topology.confirmation import Held, before_the_next, lasting_change
@@ -82,6 +83,8 @@ def decide(grid: Grid) -> None:
     elif change.unnamed == "step":
         _follow_step(grid, topology, change, samples, repaired)
     else:
+        if idle := grid.branch_test(topology).in_series(change.opened, repaired):
+            change = replace(change, opened=change.opened - idle, near=in_natural_order(idle))
         identity = (
             _after_unnamed(grid, topology, samples[-1]) if change.unnamed else topology.identity.after(change)
         )
@@ -226,7 +229,8 @@ def _after_unnamed(grid: Grid, topology: Topology, sample: Sample) -> Identity:
 
 
 def _let_go(grid: Grid, held: Held) -> None:
-    if held.fits:
+    # A step that did not last was noise, and the tests must learn of it.
+    if held.fits or held.change.unnamed == "step":
         pipeline.learn_repaired(grid, current(grid), held.sample)
     elif held.change.is_named:
         grid.reject(held.sample.time, "transient", "it shows a switching that did not last")

@@ -27,7 +27,8 @@ class Change:
     Attributes:
         unnamed: flows have moved in a way that no switching explains: by a `step` such as a tap's, which
             leaves the factors as they are, or by a `change` of the topology.
-        near: where that is, as branch ids for a step and bus ids for a change.
+        near: where that is, as branch ids for a step and bus ids for a change. For an outage, the
+            branches in series with it.
     """
 
     opened: frozenset[str] = frozenset()

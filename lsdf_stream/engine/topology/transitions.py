@@ -74,6 +74,8 @@ def announce(grid: Grid, old: Identity, new: Identity, change: Change, source: s
     parts += [f"bus {each.bus!r} has split, with {name_some(each.branches)} on one section" for each in split]
     parts += [f"bus {bus!r} has split" for bus in located]
     parts += [f"bus {each.bus!r} is whole again" for each in merged]
+    if change.near and not change.unnamed:
+        parts.append(f"{name_some(change.near)}, in series, carries next to nothing too")
     known = remembered(grid, new) is not None
     grid.state.counts.resets += 1
     grid.report(
