@@ -78,8 +78,15 @@ def _likely_swaps(balances: Balances, swing: Floats, candidates: Indices) -> Ind
     shared = (weighted @ incidence).tocoo()
     shared.data *= np.einsum("kt,kt->k", swing[shared.row], swing[shared.col])
     gradient = np.einsum("kt,kt->k", weighted @ filled(balances.residuals), swing)
-    normal = shared + sparse.eye_array(len(candidates))
-    return np.asarray(candidates[spsolve(normal.tocsc(), -gradient) > 0.5])
+    normal = (shared + sparse.eye_array(len(candidates))).tocsc()
+    swapped = spsolve(normal, -gradient) > 0.5
+    # Branches whose flows move in proportion, as parallel ones do, share the coefficient that one deserves.
+    for _ in candidates:
+        gains = -normal.diagonal() - 2 * np.where(swapped, -1, 1) * (gradient + normal @ swapped)
+        if gains.max() <= 0:
+            break
+        swapped[gains.argmax()] ^= True
+    return np.asarray(candidates[swapped])
 
 
 def _reversed(branch: Branch) -> Branch:

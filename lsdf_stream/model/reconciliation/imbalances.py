@@ -24,10 +24,10 @@ def contradicted_areas(balances: Balances) -> Flags:
     """The areas between which power moves in a way that the network does not have."""
     disputed = np.zeros(len(balances.tolerances), dtype=bool)
     left = balances.unbalanced.copy()
-    left[balances.area[balances.bus_nodes[balances.foreign_buses]]] = False
     for pair in _opposite_pairs(balances, np.flatnonzero(left)):
         left[pair] = False
         disputed[pair] |= not _one_bad_meter(balances, pair)
+    left[balances.area[balances.bus_nodes[balances.foreign_buses]]] = False
     # Faults that meet at a bus leave no pairs, but their residuals still add up to nothing.
     for group in (left & balances.fed, left):
         if group.sum() > 2 and (group & balances.fed).any() and _cancel(balances, group):

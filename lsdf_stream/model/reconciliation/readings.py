@@ -95,7 +95,9 @@ class Readings:
     def noise(self) -> Floats:
         """The usual reading of each branch that only hovers round zero, as an open one may. Otherwise 0."""
         variation = np.maximum(level(centred(self.ends[0])), level(centred(self.ends[1])))
-        return np.asarray(self.levels * ((self.levels <= _IDLE_MW) & (variation > self.levels / 2)))
+        hovering = (self.levels <= _IDLE_MW) & (variation > self.levels / 2)
+        # Two ends that follow each other show a true flow, however small.
+        return np.asarray(hovering * np.where(self.paired, level(self.ends.sum(axis=0)), self.levels))
 
     @cached_property
     def paired(self) -> Flags:
