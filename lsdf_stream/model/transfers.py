@@ -1,6 +1,6 @@
 """The change in flows when power moves between buses or zones, also during an outage (OTDF)."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -96,19 +96,15 @@ def unit_transfer(factors: "FactorSet", source: str | ById, sink: str | ById, ex
         columns = columns + _marginal_supply(factors, injections)
 
     flows, every_row = factors.factors @ columns, np.ones(len(factors.rows), dtype=bool)
-    support = None if at_junctions else _own_support(factors)
+    # The data's correction spreads what a dispute leaves unexplained over all buses that move alike.
+    by_network = at_junctions or (factors.method == "anchored" and bool(factors._disputes))
+    support = None if by_network else _own_support(factors)
     if support and support.covers_change(columns):
-        basis: Basis = "data"
-        if networked and factors.method == "anchored" and factors._disputes:
-            # The network has a part even in anchored factors that the data covers.
-            model = factors._model
-            check = partial(model.require_undisputed, model.dc, *_dc_flows(model.dc, injections), question)
-            basis = "data" if network_basis(check, extrapolate) == "network" else "unsupported"
-        return Transfer(injections, flows, every_row, basis, question, networked)
+        return Transfer(injections, flows, every_row, "data", question, networked)
     if networked and (factors.method == "anchored" or at_junctions):
         model = factors._model
         basis = _basis_in(model, model.dc, injections, question, extrapolate)
-        flows = _network_flows(factors, injections) if at_junctions else flows
+        flows = _network_flows(factors, injections) if by_network else flows
         return Transfer(injections, flows, model.known_rows, basis, question, networked)
     if extrapolate and not at_junctions:
         return Transfer(injections, flows, every_row, "unsupported", question, networked)
