@@ -71,6 +71,5 @@ def test_the_pypsa_dispatch_lowers_broken_limits_as_planned_by_ac_power_flow(add
     table = runpy.run_path(ROOT / "docs/examples/dispatch.py")["main"](address)
     broken = table[table["before"] > table["limit"]]
     assert len(broken), table
-    assert ((broken["AC"] - broken["planned"]).abs() < 0.25 * (broken["before"] - broken["planned"])).all(), (
-        table
-    )
+    assert (broken["AC"] < broken["before"]).all(), table
+    assert ((table["AC"] - table["planned"]).abs() < 0.02 * table["limit"]).all(), table

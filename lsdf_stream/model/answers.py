@@ -177,14 +177,14 @@ class Relief:
 
 
 class ParameterRow(NamedTuple):
-    """One branch of `Parameters`, which explains the fields."""
+    """One branch of `Parameters`. No field is named as in a branch table, since none is a nameplate value."""
 
     branch: str
-    x_pu: float
-    x_error: float
+    effective_x_pu: float
+    x_error_pu: float
     file_x_pu: float
-    r_pu: float
-    r_error: float
+    effective_r_pu: float
+    r_error_pu: float
     file_r_pu: float
     in_use: bool
 

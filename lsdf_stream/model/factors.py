@@ -235,8 +235,10 @@ class FactorSet:
     def _parameter_rows(self) -> list[ParameterRow]:
         if (learned := self.parameters) is None:
             raise UnsupportedError(f"this set of {self.grid!r} has no learned parameters")
-        columns = (getattr(learned, name).tolist() for name in ParameterRow._fields[1:-1])
-        rows = zip(learned.branches, *columns, strict=True)
+        reactances = learned.x_pu, learned.x_error * np.abs(learned.x_pu), learned.file_x_pu
+        # The fit leaves rounding errors in the resistance of a lossless branch.
+        resistances = learned.r_pu.round(10) + 0, learned.r_error.round(10), learned.file_r_pu
+        rows = zip(learned.branches, *(each.tolist() for each in reactances + resistances), strict=True)
         return [ParameterRow._make((*row, learned.in_use)) for row in rows]
 
     @cached_property

@@ -10,6 +10,7 @@ from lsdf_stream.model.answers import Basis, Predictions
 from lsdf_stream.model.arrays import Flags, Floats, positions
 from lsdf_stream.model.by_id import ById, require_distinct, vector
 from lsdf_stream.model.rows import CONTROL, INJECTION, other_ends
+from lsdf_stream.model.snapshots import Snapshots
 
 if TYPE_CHECKING:
     from lsdf_stream.model.factors import FactorSet
@@ -65,6 +66,22 @@ def state_of(
     values = tuple(zip(factors.controls, (factors.control_values + moves).tolist(), strict=True))
     state = State(state.injections, state.flows + _control_flows(factors, moves), basis, values)
     return state if flows is None else _with_measured(factors, state, flows)
+
+
+def given_by(factors: "FactorSet", snapshot: Snapshots | None) -> Given:
+    """What starts a question from this one snapshot. Nothing, unless it has all of the set's buses."""
+    if snapshot is None or not set(snapshot.buses).issuperset(factors.buses):
+        return {}
+
+    def known(ids: tuple[str, ...], values: Floats, wanted: tuple[str, ...]) -> dict[str, float]:
+        by_id = dict(zip(ids, values[0].tolist(), strict=True))
+        return {name: by_id[name] for name in wanted if name in by_id}
+
+    return Given(
+        injections=known(snapshot.buses, snapshot.injections, factors.buses),
+        flows=known(snapshot.rows, snapshot.flows, factors.rows),
+        controls=known(snapshot.controls, snapshot.control_values, factors.controls),
+    )
 
 
 def predict_many(factors: "FactorSet", injections: ArrayLike, controls: ArrayLike | None) -> Predictions:

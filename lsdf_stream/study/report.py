@@ -87,7 +87,7 @@ def write_report(
     with rc_context({"date.converter": "concise", "timezone": "UTC"}):
         parts += _errors(history[np.isfinite(history["mean"])], notable, clocks)
     parts += _branches_and_meters(status)
-    parts += describe_grid(factors, status.suspect_meters) if factors else ()
+    parts += describe_grid(factors, status) if factors else ()
     parts += _events(notable, clocks)
     page.write_page(path, f"Replay of {grid}", parts)
 
@@ -187,7 +187,7 @@ def _mark(axes: Sequence[Axes], events: Sequence[Event], clock: _Clock) -> None:
         slots = np.round((ticks - ticks.min()) / (np.ptp(ticks) or 1) * _MOST_POINTS)
         shown = clock.shift(times[np.unique(slots, return_index=True)[1]])
         # A crowd of full lines would hide the curves, and the events that matter.
-        height = 1 if len(shown) <= (3 if kind == "suspect_meter" else 30) else 0.06
+        height = 1 if len(shown) <= (3 if kind == "suspect_meter" else 10) else 0.06
         # One broken line makes a far smaller file than a line for each mark.
         stroke = np.repeat(shown, 3), np.tile([1 - height, 1, np.nan], len(shown))
         for panel in axes:

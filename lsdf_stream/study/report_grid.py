@@ -5,11 +5,13 @@ from math import log
 
 import numpy as np
 
+from lsdf_stream.engine.outcome import Status
 from lsdf_stream.errors import UnsupportedError, counted, name_some
 from lsdf_stream.model.answers import Loading, ParameterRow
 from lsdf_stream.model.diagram import places
 from lsdf_stream.model.factors import FactorSet
 from lsdf_stream.model.network import Branch, Network
+from lsdf_stream.model.prediction import Given, given_by
 from lsdf_stream.model.relief import largest_factors
 from lsdf_stream.model.rows import CONTROL, INJECTION, branch_of
 from lsdf_stream.study import page
@@ -29,15 +31,16 @@ _LOOKS = {
 }
 
 
-def describe_grid(factors: FactorSet, suspect_meters: Mapping[str, str]) -> Iterator[Html]:
-    """All of it is at the operating point of the last set."""
+def describe_grid(factors: FactorSet, status: Status) -> Iterator[Html]:
+    """At the last snapshot if the set describes it, and otherwise at the set's operating point."""
     if factors.operating_flows is not None:
-        loadings = factors.loadings().branches
-        yield element("h2", "The grid at the last solve")
+        given = given_by(factors, status.newest if status.topology == factors.topology else None)
+        loadings = factors.loadings(**given).branches
+        yield element("h2", "The grid at the end")
         if factors.network:
-            yield from _diagram(factors.network, loadings, suspect_meters)
-        yield from _loadings(factors, loadings[:_MOST_RANKED])
-        yield from _outages(factors)
+            yield from _diagram(factors.network, loadings, status.suspect_meters)
+        yield from _loadings(factors, given, loadings[:_MOST_RANKED])
+        yield from _outages(factors, given)
     yield from _factors(factors)
     if factors.parameters:
         yield from _parameters(factors._parameter_rows())
@@ -83,11 +86,9 @@ def _path(kind: str, moves: str) -> str:
     return f'<path class="{kind}" d="{moves}" {stroke}/>'
 
 
-def _loadings(factors: FactorSet, worst: tuple[Loading, ...]) -> Iterator[Html]:
-    predicted = factors.predict(
-        dict(zip(factors.buses, np.asarray(factors.operating_injections), strict=True))
-    )
-    modelled = {each.branch: each.mw for each in factors.loadings(flows=predicted.flows).branches}
+def _loadings(factors: FactorSet, given: Given, worst: tuple[Loading, ...]) -> Iterator[Html]:
+    predicted = factors.loadings(injections=given.get("injections"), controls=given.get("controls"))
+    modelled = {each.branch: each.mw for each in predicted.branches}
     network = {each.id: each for each in factors.network.branches} if factors.network else {}
 
     def name(branch: str) -> Html:
@@ -96,18 +97,23 @@ def _loadings(factors: FactorSet, worst: tuple[Loading, ...]) -> Iterator[Html]:
         return element("span", branch, element("small", about))
 
     yield page.table(
-        ("Most loaded", "Flow (MW)", "Predicted (MW)", "Loading (%)"),
+        ("Most loaded", "Measured (MW)", "Predicted (MW)", "Loading (%)"),
         (
-            (name(each.branch), each.mw, modelled[each.branch], 100 * (each.loading or np.nan))
+            (
+                name(each.branch),
+                each.mw if given else np.nan,
+                modelled[each.branch],
+                100 * (each.loading or np.nan),
+            )
             for each in worst
         ),
     )
 
 
-def _outages(factors: FactorSet) -> Iterator[Html]:
+def _outages(factors: FactorSet, given: Given) -> Iterator[Html]:
     yield element("h2", "Worst single outages")
     try:
-        screen = factors.screen()
+        screen = factors.screen(**given)
     except UnsupportedError as error:
         yield element("p", f"There is no screen: {error}.")
         return
@@ -156,7 +162,7 @@ def _factors(factors: FactorSet) -> Iterator[Html]:
 
 def _parameters(rows: list[ParameterRow]) -> Iterator[Html]:
     def gap(row: ParameterRow) -> float:
-        return abs(log(abs(row.x_pu / row.file_x_pu))) if np.isfinite(row.file_x_pu) else 0.0
+        return abs(log(abs(row.effective_x_pu / row.file_x_pu))) if np.isfinite(row.file_x_pu) else 0.0
 
     def cell(value: float, error: float, file: float) -> Html:
         return element(
@@ -165,21 +171,23 @@ def _parameters(rows: list[ParameterRow]) -> Iterator[Html]:
 
     listed = sorted(rows, key=gap, reverse=True)[:_MOST_PARAMETERS]
     unused = " The file's values scored better, so the factors rest on those." * (not rows[0].in_use)
+    ratios = " Where the file has no reactances, only their ratios mean anything."
+    notes = ratios * any(np.isnan(row.file_x_pu) for row in rows) + unused
     yield element("h2", "Learned parameters")
     yield element(
         "p",
         "These are effective values per unit on 100 MVA, not nameplate values, each with one standard error."
-        f"{unused} {len(listed):,} of {len(rows):,} branches are listed, those furthest from the file first.",
+        f"{notes} {len(listed):,} of {len(rows):,} branches are listed, those furthest from the file first.",
     )
     lines = [
         (
             row.branch,
-            cell(row.x_pu, abs(row.x_pu) * row.x_error, row.file_x_pu),
-            cell(row.r_pu, row.r_error, row.file_r_pu),
+            cell(row.effective_x_pu, row.x_error_pu, row.file_x_pu),
+            cell(row.effective_r_pu, row.r_error_pu, row.file_r_pu),
         )
         for row in listed
     ]
-    header = ("Branch", "Reactance x", "Resistance r")
+    header = ("Branch", "Effective x", "Effective r")
     yield page.table(header, lines[:_MOST_RANKED])
     if rest := lines[_MOST_RANKED:]:
         yield element("details", element("summary", f"{len(rest):,} more"), page.table(header, rest))

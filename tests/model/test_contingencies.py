@@ -116,7 +116,11 @@ def test_outages_rest_on_the_learned_impedances_while_they_are_in_use():
     unused = replace(learned, parameters=replace(learned.parameters, in_use=False))
     assert unused.post_outage_flows(branch="CD").flows != exactly(open=["CD"])
     table = learned.parameter_table()
-    assert table.loc["CD", ["x_pu", "x_error", "file_x_pu"]].tolist() == [0.12, 0.02, file.reactances[5]]
+    assert table.loc["CD", ["effective_x_pu", "x_error_pu", "file_x_pu"]].tolist() == [
+        0.12,
+        0.12 * 0.02,
+        file.reactances[5],
+    ]
 
 
 def test_the_change_in_losses_brings_answers_closer_to_the_ac_flow():

@@ -299,7 +299,7 @@ def test_outage_factors_rest_on_the_learned_parameters_which_stand_beside_the_fi
     table, file = factors.parameter_table(), with_errors(run.network)
     assert table["in_use"].all()
     assert table["file_x_pu"].tolist() == file.reactances.tolist()
-    assert table["x_error"].median() < 0.1  # what the file is off by
+    assert (table["x_error_pu"] / table["effective_x_pu"]).median() < 0.1  # what the file is off by
 
     def error(of, branch):
         change = ac_outage(run.grid, 288, [branch])

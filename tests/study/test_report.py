@@ -1,5 +1,6 @@
 import re
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -102,6 +103,16 @@ def test_the_grid_is_drawn_with_its_outages_factors_and_parameters(report):
     assert [["EF"], ["none"], ["F:", "-1.000"]] in rows
     assert "These split the grid: &#x27;EF&#x27;" in page
     assert "not nameplate values" in page
+
+
+def test_the_last_measured_flow_stands_beside_the_predicted_one(learner, tmp_path):
+    status, factors = learner.status(), learner.factors
+    flows = np.where(np.array(status.newest.rows) == "flow_from/line_0", 777.0, status.newest.flows)
+    status = replace(status, newest=replace(status.newest, flows=flows))
+    write_report(tmp_path / "report.html", "north", (), (), status, factors)
+    row = next(row for row in table_rows((tmp_path / "report.html").read_text()) if "777" in row)
+    true = learner.status().newest
+    assert float(row[2]) == pytest.approx(true.flows[0, true.rows.index("flow_from/line_0")], rel=0.02)
 
 
 def test_local_time_is_offered_where_it_differs(report, zone):

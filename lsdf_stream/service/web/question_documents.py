@@ -196,14 +196,14 @@ class Relief(Answered, BranchLoading):
 
 
 class BranchParameters(BaseModel):
-    """Effective values per unit on 100 MVA, not nameplate ones. `x_error` is a share of `x_pu`."""
+    """Effective values per unit on 100 MVA, not nameplate ones. The errors are standard errors."""
 
     branch: str
-    x_pu: float | None
-    x_error: float | None
+    effective_x_pu: float | None
+    x_error_pu: float | None
     file_x_pu: float | None
-    r_pu: float | None
-    r_error: float | None
+    effective_r_pu: float | None
+    r_error_pu: float | None
     file_r_pu: float | None
     in_use: bool
 

@@ -21,6 +21,7 @@ LAG_MESSAGES = 1000
 NEGLIGIBLE_MW = 0.01
 # Just after a solve, meter noise is most of either error, so hot-start DC often leads by chance.
 HOT_START_MARGIN = 1.25
+UNKNOWN_REACTANCE = 0.2  # the standard error of an x, as a share of it
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ def _doubts(view: GridView) -> Iterator[str]:
     if view.lag > LAG_MESSAGES:
         yield f"The service is {view.lag:,} messages behind, so the factors describe the past."
     if view.factors and view.factors.quality == "provisional":
-        yield "The set is provisional: too few snapshots of this topology have confirmed it."
+        yield f"The set is provisional: {_unconfirmed(view.factors)}."
     if view.status is None:
         return
     if view.factors and view.status.held:
@@ -99,6 +100,13 @@ def _doubts(view: GridView) -> Iterator[str]:
     if view.factors and recent:
         yield from islice(_better_baselines(recent), 1)
     yield from map(sentence, view.status.warnings)
+
+
+def _unconfirmed(factors: FactorSet) -> str:
+    learned = factors.parameters
+    if factors.method == "anchored" and learned and np.median(learned.x_error) > UNKNOWN_REACTANCE:
+        return "the flows have yet to show most reactances, so many transfers and outages are guesses"
+    return "the snapshots of this topology have not yet confirmed it"
 
 
 def _better_baselines(recent: Score) -> Iterator[str]:
@@ -113,7 +121,8 @@ def _better_baselines(recent: Score) -> Iterator[str]:
 def _grounds(view: GridView, factors: FactorSet) -> Iterator[str]:
     recent = view.status and view.status.recent
     error = f", and miss recent flows by {recent.mean:.3g} MW on average" if recent else ""
-    yield f"They rest on {factors.snapshots:,} snapshots of this topology{error}."
+    network = "the learned network and " * (factors.method == "anchored" and factors.parameters is not None)
+    yield f"They rest on {network}{factors.snapshots:,} snapshots of this topology{error}."
     if factors.method == "plain":
         yield "The plain method answers a transfer only where the data supports it."
 

@@ -107,7 +107,8 @@ def test_names_are_shown_as_text_and_lookups_answer_for_the_chosen_grid(page):
         assert page.locator("nav img, main img").count() == 0
         row = view(AWKWARD_NAME).factors.to_pandas().loc["flow_from/1"]
         expect(look_up(page, "flow_from/1", "2")).to_contain_text(f"{row['2']:.4f}")
-        expect(look_up(page, "flow_from/1", "2", "9")).to_contain_text(f"{row['2'] - row['9']:.4f}")
+        moved = view(AWKWARD_NAME).factors.transfer("2", "9").flows["flow_from/1"]
+        expect(look_up(page, "flow_from/1", "2", "9")).to_contain_text(f"{moved:.4f}")
         expect(look_up(page, "L9", "2")).to_contain_text("no factors for row 'L9'")
 
 

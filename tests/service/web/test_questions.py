@@ -85,8 +85,8 @@ def test_parameters_stand_beside_the_files_and_an_unknown_one_is_null():
         found = http.get(grid_path("station", "parameters")).json()["branches"][5]
     assert {
         "branch": "CD",
-        "x_pu": 0.12,
-        "x_error": 0.02,
+        "effective_x_pu": 0.12,
+        "x_error_pu": 0.12 * 0.02,
         "file_x_pu": 0.15,
         "file_r_pu": None,
     }.items() <= found.items()

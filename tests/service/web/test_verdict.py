@@ -15,6 +15,12 @@ def with_recent(grid, **errors):
     return with_status(grid, recent=grid.status.recent._replace(**errors))
 
 
+def with_unknown_reactances(grid):
+    learned = grid.factors.parameters
+    unknown = replace(learned, x_error=np.ones(len(learned.branches)))
+    return with_factors(grid, quality="provisional", parameters=unknown)
+
+
 def spaced(grid, seconds):
     start = grid.scores[0].timestamp
     scores = (
@@ -30,6 +36,7 @@ def spaced(grid, seconds):
         (lambda g: GridView("new"), "warming_up", "Too few snapshots"),
         (lambda g: with_factors(g, quality="insufficient"), "warming_up", "Too few snapshots"),
         (lambda g: with_factors(g, quality="provisional"), "caution", "provisional"),
+        (with_unknown_reactances, "caution", "yet to show most reactances"),
         (lambda g: with_status(g, held=2), "caution", "held back"),
         (lambda g: with_status(g, warnings=("loads look positive",)), "caution", "Loads look positive"),
         (lambda g: replace(g, lag=5000), "caution", "5,000 messages behind"),

@@ -5,12 +5,14 @@ import { count, figure, html, percent, show, table } from "./dom.js";
 
 const MOST_LISTED = 200;
 const EFFECTIVE = "Effective values per unit on 100 MVA, not nameplate values. ± is one standard error.";
+const RATIOS = " Where the file has no reactances, only their ratios mean anything.";
 const UNUSED = " The file's values score better at present, so the answers rest on those.";
 
 const quiet = (text) => html("p", { class: "quiet" }, text);
 const spread = (value, error) => (value === null ? "–" : `${figure(value)} ± ${error === null ? "?" : Number(error.toPrecision(1))}`);
-const learnedX = ({ x_pu: x, x_error: share }) => spread(x, share === null ? null : Math.abs(x) * share);
-const caveat = ({ in_use: used }) => quiet(EFFECTIVE + (used ? "" : UNUSED));
+const learnedX = (branch) => spread(branch.effective_x_pu, branch.x_error_pu);
+const learnedR = (branch) => spread(branch.effective_r_pu, branch.r_error_pu);
+const caveat = ({ in_use: used, file_x_pu: file }) => quiet(EFFECTIVE + (file === null ? RATIOS : "") + (used ? "" : UNUSED));
 
 function identity({ name, from_bus: from, to_bus: to, closed, rating_mw: rating }) {
   const parts = [name, from !== null && `from bus ${from} to bus ${to}`, closed === false && "open"];
@@ -52,9 +54,9 @@ export async function describeBranch(grid, id, outage, overloaded) {
       : quiet("None is known."),
     ...(learned
       ? [
-          table(["Parameter", "Learned", "File"], [
+          table(["Parameter", "Effective", "File"], [
             ["Reactance x", learnedX(learned), figure(learned.file_x_pu)],
-            ["Resistance r", spread(learned.r_pu, learned.r_error), figure(learned.file_r_pu)],
+            ["Resistance r", learnedR(learned), figure(learned.file_r_pu)],
           ]),
           caveat(learned),
         ]
@@ -68,13 +70,13 @@ export async function showParameters(grid) {
   const { branches, failure } = await settled(json(gridPath(grid(), "parameters"), { seconds: 30 }));
   if (asked !== grid()) return;
   if (failure) return show("parameter-table", failure);
-  const gap = ({ x_pu: x, file_x_pu: file }) => (file ? Math.abs(Math.log(Math.abs(x / file))) : 0);
+  const gap = ({ effective_x_pu: x, file_x_pu: file }) => (file ? Math.abs(Math.log(Math.abs(x / file))) : 0);
   const listed = branches.sort((one, other) => gap(other) - gap(one)).slice(0, MOST_LISTED);
-  const line = (each) => [each.branch, learnedX(each), figure(each.file_x_pu), spread(each.r_pu, each.r_error), figure(each.file_r_pu)];
+  const line = (each) => [each.branch, learnedX(each), figure(each.file_x_pu), learnedR(each), figure(each.file_r_pu)];
   show(
     "parameter-table",
     caveat(branches[0]),
     quiet(`${count(listed.length)} of ${count(branches.length)} branches, those furthest from the file first.`),
-    html("div", { class: "list" }, table(["Branch", "Learned x", "File x", "Learned r", "File r"], listed.map(line))),
+    html("div", { class: "list" }, table(["Branch", "Effective x", "File x", "Effective r", "File r"], listed.map(line))),
   );
 }

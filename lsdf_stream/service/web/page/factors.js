@@ -36,7 +36,7 @@ async function lookUp() {
   } else {
     const query = new URLSearchParams({ row, bus: source });
     const { factors, meta } = await json(gridPath(grid.grid, `factors.json?${query}`));
-    answer(factors[0][0], `in version ${meta.version}. Only a difference of two factors is a sensitivity: name a second bus.`);
+    answer(factors[0][0], `in version ${meta.version}. One factor alone is no sensitivity: name a second bus.`);
   }
 }
 
