@@ -5,7 +5,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from lsdf_stream.engine.bad_data.constraints import Constraints, Regression, by_kirchhoff, by_regression
+from lsdf_stream.engine.bad_data.constraints import Constraints, by_kirchhoff, by_regression
 from lsdf_stream.engine.bad_data.detection import ResidualTest
 from lsdf_stream.engine.bad_data.meters import Finding
 from lsdf_stream.engine.estimation.factors import Factors, Predictor
@@ -120,8 +120,7 @@ class Grid:
         def build() -> BranchTest:
             test = ResidualTest(model, topology.noise.of(model), topology.idle_noise)
             is_open = np.array([name in identity.open_branches for name in model.branches], dtype=bool)
-            never = abs(model.averaging) @ (np.abs(topology.noise.centre) + topology.noise.spread) < 1e-9
-            return BranchTest(test, is_open, never & ~is_open & isinstance(model, Regression))
+            return BranchTest(test, is_open)
 
         return self._tests.get((model, topology.noise, identity), build)
 

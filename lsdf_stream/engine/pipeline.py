@@ -56,7 +56,8 @@ def examine(grid: Grid, topology: Topology, readings: Floats) -> Diagnosis:
         if topology is grid.state.current and grid.state.last is not None
         else topology.noise.centre
     )
-    found = diagnose(branches, topology.identity, usable, last)
+    held = grid.state.held if topology is grid.state.current else []
+    found = diagnose(branches, topology.identity, usable, last, held[-1].change if held else Change())
     if not grid.settings.detect_topology:
         found = found._replace(change=Change(), fits=True)
     elif (

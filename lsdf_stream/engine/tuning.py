@@ -80,7 +80,11 @@ def _restart(grid: Grid, topology: Topology, noise: Noise, readings: Floats) -> 
         np.clip(grid.state.history.current // 2, _SHORTEST, thresholds.STRETCH)
     )
     # The open branches' meters read alike, so each is taken to be at least as noisy as they all are.
-    squares = np.mean(layout.split(readings)[1] ** 2, axis=0) * open_rows
+    # What both ends read alike is a flow, and must not pass for noise.
+    noises = np.where(
+        layout.other_end >= 0, (readings + readings[:, layout.other_end]) / np.sqrt(2), readings
+    )
+    squares = np.mean(layout.split(noises)[1] ** 2, axis=0) * open_rows
     pooled = squares.sum() / max(np.count_nonzero(squares), 1)
     topology.idle_noise = np.r_[np.zeros(layout.inputs), np.sqrt(np.maximum(squares, pooled * (squares > 0)))]
 

@@ -43,6 +43,7 @@ class Constraints:
         lossy: the constraints that leave out some losses.
         voltage_steps: the standard deviation, in MW, of what a new voltage schedule does to each.
         branches, averaging: the ids of the branches that can be seen to switch, and their flows by meter.
+        steps: how each branch's outage shows in the residuals (constraints x branches). In a loop, it is an angle.
     """
 
     layout: Layout
@@ -53,6 +54,7 @@ class Constraints:
     voltage_steps: Floats
     branches: tuple[str, ...]
     averaging: sparse.csr_array
+    steps: sparse.csr_array
 
     @cached_property
     def squares(self) -> sparse.csr_array:
@@ -107,14 +109,9 @@ class Constraints:
 
 @dataclass(frozen=True, eq=False)
 class Kirchhoff(Constraints):
-    """
-    Attributes:
-        steps: how an angle across each branch shows in the residuals (constraints x branches).
-        nodal: how an unmetered MW at each node does (constraints x nodes).
-    """
+    """`nodal` says how an unmetered MW at each node shows in the residuals (constraints x nodes)."""
 
     physics: Physics
-    steps: sparse.csr_array
     nodal: sparse.csc_array
 
     def branch_flows(self, readings: Floats) -> Floats:
@@ -178,6 +175,10 @@ def by_regression(layout: Layout, factors: Floats | None, support: Support | Non
     flows = sparse.eye_array(len(layout.rows), len(paired), k=layout.inputs)
     pairs = _pairs(layout)
     matrix = sparse.vstack([pairs, total, flows], format="csr")
+    steps = sparse.vstack(
+        [sparse.csr_array((pairs.shape[0] + 1, len(layout.branches))), flows @ layout.averaging.T],
+        format="csr",
+    )
     lossy = np.r_[np.ones(pairs.shape[0]), not paired[layout.inputs :].all(), np.zeros(len(layout.rows))]
     doubt = scaled(matrix, rows=_LOSSES * lossy).power(2)
     return Regression(
@@ -189,6 +190,7 @@ def by_regression(layout: Layout, factors: Floats | None, support: Support | Non
         0 * lossy,
         layout.branches,
         layout.averaging,
+        steps,
         factors,
         support,
     )
@@ -235,8 +237,8 @@ def by_kirchhoff(layout: Layout, physics: Physics, x_error: Floats) -> Kirchhoff
         voltage_steps,
         metering.dc.branch_ids,
         averaging,
-        physics,
         steps,
+        physics,
         nodal,
     )
 

@@ -14,13 +14,12 @@ from lsdf_stream.model.arrays import Indices
 from lsdf_stream.model.factors import FactorSet
 from lsdf_stream.model.rows import INJECTION
 from lsdf_stream.model.snapshots import format_time
-from lsdf_stream.model.uncertainty import Uncertainty
+from lsdf_stream.model.uncertainty import LEAST_SHARE, Uncertainty
 
 _HOUR, _HOURS_SNAPSHOTS = 3_600_000_000, 12
 _WORSE = 1.1  # two equally good sets differ by chance
 _ROUTINE = ("count", "time", "topology_change", "warm_up")
 _REUSED_FOR, _REUSED_BEHIND = 8, 128  # snapshots through which routine solves keep a correction
-_LEAST_SHARE = 0.03  # of a change in flow: what voltages and the size of a transfer add to any linear model
 
 
 def room(grid: Grid, topology: Topology, times: Indices) -> int:
@@ -111,7 +110,7 @@ def factor_set(grid: Grid) -> FactorSet | None:
     support = solution.support or (
         correction and anchored.support_of(layout, correction, firm=bool(metering))
     )
-    share = _LEAST_SHARE + (correction.misfit / 2 if correction and topology.identity.variant else 0.0)
+    share = LEAST_SHARE + (correction.misfit / 2 if correction and topology.identity.variant else 0.0)
     whole = FactorSet(
         factors=matrix[:, buses],
         offset=offset,
@@ -150,7 +149,7 @@ def _warm_up_counts(grid: Grid, topology: Topology) -> tuple[int, ...]:
 
 def _due_at(grid: Grid) -> float | None:
     seconds, state = grid.settings.every_seconds, grid.state
-    return None if seconds is None else (state.solved_at or state.now) + 1e6 * seconds
+    return None if seconds is None else (state.solved_at or 0) + 1e6 * seconds
 
 
 def _reusable(grid: Grid, solution: Solution | None, reason: str) -> anchored.Correction | None:

@@ -28,8 +28,8 @@ def lasting_change(held: Sequence[Held]) -> Change:
     change = held[0].change
     for later in held[1:]:
         change = change.shared_with(later.change)
-    if change.unnamed and held[-1].change.is_named and held[-1].change == held[len(held) // 2].change:
-        return held[-1].change
+    if change.unnamed and held[-1].change.is_named:
+        return Change()  # The later snapshots can name it, or something else has followed.
     if not change and not any(each.fits for each in held) and held[0].change.split:
         return Change(unnamed="change", near=(held[0].change.split.bus,))
     return change

@@ -10,6 +10,7 @@ from lsdf_stream.engine.bad_data.identification import Repair, identify
 from lsdf_stream.engine.topology.branches import BranchTest
 from lsdf_stream.engine.topology.buses import hidden_closure, split_or_step
 from lsdf_stream.engine.topology.identity import Change, Identity
+from lsdf_stream.engine.topology.outages import outages
 from lsdf_stream.model.arrays import Flags, Floats
 
 
@@ -21,8 +22,10 @@ class Diagnosis(NamedTuple):
     fits: bool
 
 
-def diagnose(branches: BranchTest, identity: Identity, readings: Floats, last: Floats) -> Diagnosis:
-    """`last` is the snapshot that was learned last."""
+def diagnose(
+    branches: BranchTest, identity: Identity, readings: Floats, last: Floats, suspected: Change
+) -> Diagnosis:
+    """`last` is the snapshot that was learned last, and `suspected` what those held since then show."""
     test, model = branches.test, branches.model
     repair = identify(test, readings, last)
     if isinstance(model, Kirchhoff):
@@ -30,8 +33,8 @@ def diagnose(branches: BranchTest, identity: Identity, readings: Floats, last: F
             unrepaired = Repair(test.fill(readings[None]), repair.flagged & False, repair.stale & False)
             if closure := hidden_closure(test, model, unrepaired.filled, identity):
                 return Diagnosis(unrepaired, closure, fits=False)
-        if np.isnan(readings).any() and (not repair.explained or repair.flagged.any()):
-            # If the grid has switched, the loops mislead the estimates of the missing values.
+        if not repair.explained or repair.flagged.sum() > (not test.alarms(repair.filled).any()):
+            # If the grid has switched, the loops mislead the choice of meters, and the estimates.
             other = identify(test, readings, last, any_topology=True)
             repair = min(repair, other, key=lambda each: (not each.explained, each.flagged.sum()))
     elif not repair.explained or _may_be_an_outage(branches, readings, last, repair):
@@ -40,13 +43,16 @@ def diagnose(branches: BranchTest, identity: Identity, readings: Floats, last: F
         return Diagnosis(repair, Change(), fits=False)
 
     alarmed = bool(test.alarms(repair.filled).any())
+    held_open = (
+        np.isin(model.branches, list(suspected.opened)) if suspected.opened else branches.is_open & False
+    )
     change = Change(
-        _ids(branches, branches.outages(repair.filled, last, alarmed)),
+        _ids(branches, outages(branches, repair.filled, last, held_open, alarmed)),
         _ids(branches, _closures(branches, repair, alarmed)),
     )
     if alarmed and not change:
         change = (
-            split_or_step(test, model, repair.filled, last)
+            split_or_step(branches, model, repair.filled, last)
             if isinstance(model, Kirchhoff)
             else _unnamed(branches, repair)
         )

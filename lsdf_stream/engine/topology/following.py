@@ -17,6 +17,7 @@ from lsdf_stream.engine.topology import transitions
 from lsdf_stream.engine.topology.confirmation import Held, before_the_next, lasting_change
 from lsdf_stream.engine.topology.diagnosis import Diagnosis
 from lsdf_stream.engine.topology.identity import Change, Identity
+from lsdf_stream.engine.topology.outages import in_series
 from lsdf_stream.errors import name_some
 from lsdf_stream.model.arrays import Floats
 
@@ -83,7 +84,7 @@ def decide(grid: Grid) -> None:
     elif change.unnamed == "step":
         _follow_step(grid, topology, change, samples, repaired)
     else:
-        if idle := grid.branch_test(topology).in_series(change.opened, repaired):
+        if idle := in_series(grid.branch_test(topology), change.opened, repaired):
             change = replace(change, opened=change.opened - idle, near=in_natural_order(idle))
         identity = (
             _after_unnamed(grid, topology, samples[-1]) if change.unnamed else topology.identity.after(change)

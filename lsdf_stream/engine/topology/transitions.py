@@ -69,14 +69,14 @@ def announce(grid: Grid, old: Identity, new: Identity, change: Change, source: s
         [each for each in new.splits if each not in old.splits],
         [each for each in old.splits if each not in new.splits],
     )
-    located = list(change.near) if change.unnamed else []
+    known = remembered(grid, new) is not None
+    located = list(change.near) if change.unnamed and not known else []
     parts = [f"{verb} {name_some(ids)}" for verb, ids in (("opened", opened), ("closed", closed)) if ids]
     parts += [f"bus {each.bus!r} has split, with {name_some(each.branches)} on one section" for each in split]
     parts += [f"bus {bus!r} has split" for bus in located]
     parts += [f"bus {each.bus!r} is whole again" for each in merged]
     if change.near and not change.unnamed:
         parts.append(f"{name_some(change.near)}, in series, carries next to nothing too")
-    known = remembered(grid, new) is not None
     grid.state.counts.resets += 1
     grid.report(
         "topology_change",
@@ -87,6 +87,7 @@ def announce(grid: Grid, old: Identity, new: Identity, change: Change, source: s
         split=[each.bus for each in split] + located,
         moved=[branch for each in split for branch in each.branches],
         merged=[each.bus for each in merged],
+        in_series=[] if change.unnamed else list(change.near),
         topology=new.name,
         source=source,
         known=known,
