@@ -23,7 +23,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = (options.keep or Path(scratch)).resolve()
         with Cluster(folder / "kafka") as cluster:
-            result = FaultRun(cluster, folder, options.seed).run(faults, lambda line: print(line, flush=True))
+            result = FaultRun(cluster, folder, options.seed).run(
+                faults, lambda line: print(f"{time.monotonic() - started:6.0f} s {line}", flush=True)
+            )
     print(f"\n{len(faults)} faults in {time.monotonic() - started:.0f} s have left no trace.")
     for name, figure in {**dict(sorted(Counter(faults).items())), **result}.items():
         print(f"{name:42}{figure:>10g}")

@@ -18,7 +18,6 @@ import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
 from lsdf_stream.config import Config
-from lsdf_stream.engine.learner import Learner
 from lsdf_stream.feed.log import BrokerError, Message, Numbering, read_until
 from lsdf_stream.feed.reader import FeedReader
 from lsdf_stream.formats.messages.snapshot import encode_json
@@ -29,6 +28,7 @@ from lsdf_stream.service.memory_log import MemoryLog
 from lsdf_stream.service.saved import unpack, within
 from lsdf_stream.service.sender import send_snapshots
 from lsdf_stream.service.service import Service
+from lsdf_stream.service.setup import Setup
 from lsdf_stream.service.store import CheckpointStore
 from lsdf_stream.service.web.verdict import judge
 from tests.support.kafka_broker import free_port
@@ -46,11 +46,21 @@ def until(condition, what="the condition"):
     return result
 
 
+def _mesh_ends(buses):
+    return [(k, (k + 1) % buses) for k in range(buses)] + [(k, (k + 5) % buses) for k in range(0, buses, 2)]
+
+
+def write_mesh_endpoints(path, buses=12):
+    lines = [f"L{k},B{start},B{end}\n" for k, (start, end) in enumerate(_mesh_ends(buses))]
+    path.write_text("".join(["branch,from_bus,to_bus\n", *lines]))
+    return path
+
+
 @cache
 def mesh(count, seed=0, buses=12, open_from=None):
     """Snapshots of a lossless ring with chords, by a DC power flow. `L0` is open from `open_from` on."""
     rng = np.random.default_rng(seed)
-    ends = [(k, (k + 1) % buses) for k in range(buses)] + [(k, (k + 5) % buses) for k in range(0, buses, 2)]
+    ends = _mesh_ends(buses)
     incidence = np.array([np.eye(buses)[start] - np.eye(buses)[end] for start, end in ends])
     susceptances = rng.uniform(5, 20, len(ends))
     injections = rng.normal(0, 100, buses) + rng.normal(0, 20, (count, buses))
@@ -76,11 +86,10 @@ def predict(factors, snapshots):
 
 def saved_learners(config):
     """Every grid's learner, as in the newest checkpoints."""
-    learners = {}
+    learners, setup = {}, Setup(config)
     for folder in config.state_dir.rglob("partition-*"):
         for saved, arrays in unpack(read_checkpoint(CheckpointStore(folder).files()[0]), str(folder))[1]:
-            settings, own = config.settings(saved.name), within("learner", arrays)
-            learners[saved.name] = Learner.restore(saved.name, settings, None, saved.learner, own)
+            learners[saved.name] = setup.learner(saved.name, saved.learner, within("learner", arrays))
     return learners
 
 

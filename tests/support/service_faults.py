@@ -28,6 +28,7 @@ from tests.support.service import (
     saved_learners,
     until,
     write_config,
+    write_mesh_endpoints,
 )
 
 FAULTS = (
@@ -113,8 +114,10 @@ class FaultRun:
         self._versions = Counter()
 
     def _write_config(self, name, kafka):
+        network = write_mesh_endpoints(self._folder / "endpoints.csv")
+        grids = {"noisy": {"method": "anchored"}, "unannounced": {"network": network}}
         return write_config(
-            self._folder / name, kafka=kafka, solve={"every_snapshots": 20}, checkpoint_seconds=2
+            self._folder / name, kafka=kafka, grids=grids, solve={"every_snapshots": 20}, checkpoint_seconds=2
         )
 
     def run(self, faults, report=lambda _: None):
@@ -230,6 +233,8 @@ class FaultRun:
         assert found.keys() == expected.keys() == grids.keys()
         worst = max(_difference(found[name], expected[name]) for name in grids)
         assert worst < 1e-10
+        reactances = _difference_of_reactances(found["unannounced"], expected["unannounced"])
+        assert reactances < 1e-6
         assert found["clean"].status().learned == sent
         assert_sums_of(found["clean"], grids["clean"][:sent])
         with self._config.kafka.connect() as log:
@@ -249,6 +254,7 @@ class FaultRun:
             "publications checked": publications,
             "late publications fenced": fenced,
             "largest relative difference of the sums": worst,
+            "and of the learned reactances": reactances,
         }
 
 
@@ -258,6 +264,14 @@ def _difference(found, expected):
     ours, theirs = found.sums(), expected.sums()
     assert ours[:2] == theirs[:2]
     return max(np.abs(a - b).max() / np.abs(b).max() for a, b in zip(ours[2:], theirs[2:], strict=True))
+
+
+def _difference_of_reactances(*learners):
+    for learner in learners:
+        learner.solve("operator")
+    ours, theirs = (learner.factors.parameters.x_pu for learner in learners)
+    assert np.ptp(theirs) > 0.1 * theirs.mean(), "they are still the common value that they began with"
+    return np.abs(ours / theirs - 1).max()
 
 
 def _dead_letters(log, topic):
