@@ -10,6 +10,7 @@ import argparse
 import logging
 import re
 import time
+import timeit
 import tracemalloc
 import warnings
 from dataclasses import replace
@@ -26,7 +27,6 @@ from pandapower.contingency import run_contingency
 from pandapower.converter.pypower import from_ppc
 from scipy.io import savemat
 
-from benchmarks.speed_common import typical_seconds
 from benchmarks.tables import percent, print_table
 from lsdf_stream import fit
 from lsdf_stream.model.screen import WORSENED
@@ -213,7 +213,10 @@ def main():
         ],
     )
     cases = np.tile(history.measured.injections, (4, 1))
-    many, product = typical_seconds(lambda: factors.predict_many(cases), lambda: cases @ factors.factors.T)
+    many, product = (
+        min(timeit.repeat(work, timer=time.process_time, number=1, repeat=3))
+        for work in (lambda: factors.predict_many(cases), lambda: cases @ factors.factors.T)
+    )
     print(f"\npredict_many takes {many / product:.2f} times as long as the bare matrix product.")
 
 

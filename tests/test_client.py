@@ -49,6 +49,24 @@ def test_the_newest_set_is_fetched_once_and_answers_by_id():
     np.testing.assert_allclose([flows[row] for row in truth.rows], truth.flows[-1], atol=0.1)
 
 
+def test_a_fetched_set_answers_the_operators_questions_as_the_services_own_does():
+    own = view().factors
+    ratings = {branch.id: 100.0 for branch in own.network.branches}
+    with served(board_of(view())) as http, Client.http(http.address) as client:
+        fetched = client.newest("north")
+    for ask in (
+        lambda each: each.post_outage_flows(branch=["2", "7"]).flows,
+        lambda each: each.transfer("2", "9", 50, outage="7").flows,
+        lambda each: each.transfer("2", "9", 50).bounds,
+        lambda each: {one.outage: one.loading for one in each.screen(ratings=ratings).outages},
+        lambda each: each.transfer_capacity("9", "1", outages=[], ratings=ratings | {"1": 300}).mw,
+        lambda each: {one.bus: one.relief for one in each.relief("1", ratings=ratings).buses},
+        lambda each: each.parameter_table()["effective_x_pu"].to_dict(),
+    ):
+        assert ask(own)
+        assert ask(fetched) == pytest.approx(ask(own), abs=1e-3)
+
+
 @pytest.mark.parametrize(
     ("grid", "state", "reason"),
     [
