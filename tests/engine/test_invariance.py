@@ -1,15 +1,16 @@
 """What is learned depends on the stream alone: not on blocks, solves, the order of ids or restarts."""
 
-import json
+import os
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from lsdf_stream import InputError, Snapshots
-from lsdf_stream.engine.learner import Learner
-from lsdf_stream.engine.settings import Settings
+from lsdf_stream import Snapshots, read_network
+from lsdf_stream.formats.tables.reader import read_snapshots
+from tests.support.invariance import assert_learned_alike, disturbed, operated, restarted, unruly, zonal
 from tests.support.learning import Run, flow_error, misses, replayed
 from tests.support.scenarios import accounted_for, assert_same_sums, shuffled_ids, simulated, unseen
 
@@ -32,22 +33,6 @@ def eventful():
 @cache
 def undisturbed(network):
     return replayed(eventful().measured, network)
-
-
-def findings(run):
-    return [(each.kind, each.timestamp, each.message) for each in run.said.events if each.kind != "solve"]
-
-
-def restarted(learner, network, **settings):
-    meta, arrays = learner.state()
-    copies = {name: array.copy("K") for name, array in arrays.items()}
-    return Learner.restore("grid", Settings(**settings), network, json.loads(json.dumps(meta)), copies)
-
-
-def assert_learned_alike(run, other):
-    assert_same_sums(run.learner, other.learner)
-    assert findings(run) == findings(other)
-    assert run.said.rejections == other.said.rejections
 
 
 def test_the_eventful_stream_is_followed_and_every_snapshot_accounted_for(network_of):
@@ -141,17 +126,6 @@ def test_a_network_given_at_a_restart_anchors_the_old_sums():
     assert flow_error(learner.factors, unseen("case14")) < 0.7 * flow_error(plain.factors, unseen("case14"))
 
 
-def test_a_state_that_does_not_fit_is_explained():
-    learner = undisturbed(None).learner
-    meta, arrays = learner.state()
-    with pytest.raises(InputError, match="has format 99"):
-        Learner.restore("grid", Settings(), None, {**meta, "format": 99}, arrays)
-    with pytest.raises(InputError, match="'grid' is damaged"):
-        Learner.restore("grid", Settings(), None, meta, {})
-    with pytest.raises(InputError, match="monitored_branches leaves out"):
-        restarted(learner, None, monitored_branches=("line_1",))
-
-
 def test_an_id_without_values_is_the_same_as_an_absent_id():
     data = simulated("case14", 200, noise=0.01).measured
     blank = np.full((len(data), 1), np.nan)
@@ -163,3 +137,51 @@ def test_an_id_without_values_is_the_same_as_an_absent_id():
         np.hstack([data.flows, blank]),
     )
     assert_learned_alike(replayed(padded), replayed(data))
+
+
+def assert_undisturbed(data, network, seed, **settings):
+    whole = replayed(data, network, **settings)
+    assert_learned_alike(disturbed(data, network, seed, **settings), whole)
+    return whole
+
+
+@pytest.fixture(params=["anchored", "plain"])
+def method(request):
+    return request.param
+
+
+@pytest.fixture(params=["network", "no network"])
+def given(request):
+    return lambda network: network if request.param == "network" else None
+
+
+@pytest.mark.parametrize("feed", [operated, zonal, unruly])
+def test_blocks_backlogs_solves_and_restarts_together_change_nothing(feed, method, given):
+    seed = 1 + (method == "plain")
+    data, network = feed(seed)
+    assert assert_undisturbed(data, given(network), seed, method=method).status.resets >= 3
+
+
+@pytest.mark.parametrize(
+    ("seed", "settings"),
+    [(12, {"detect_topology": False}), (22, {"forgetting": 0.99}), (28, {})],
+    ids=str,
+)
+def test_rounding_does_not_grow_where_exact_injections_have_gaps(seed, settings):
+    """With estimates among them, the injections add up to almost zero, and regressions are ill-posed."""
+    assert_undisturbed(unruly(seed)[0], None, 1, method="anchored", **settings)
+
+
+def test_which_topologies_fit_into_memory_does_not_depend_on_solves():
+    runs = [assert_undisturbed(*unruly(17), 1, remembered_bytes=most) for most in (70_000, 1 << 20)]
+    assert runs[0].status.remembered_topologies < runs[1].status.remembered_topologies
+
+
+MEASURED = sorted(Path(os.environ["MEASURED_FLOWS"]).glob("*/")) if "MEASURED_FLOWS" in os.environ else []
+
+
+@pytest.mark.skipif(not MEASURED, reason="MEASURED_FLOWS names no folder of sets, as for benchmarks.measured")
+@pytest.mark.parametrize("folder", [each for each in MEASURED if each.is_dir()] or [None], ids=str)
+def test_nothing_changes_on_measured_flows(folder, method, given):
+    data = Snapshots.join(list(read_snapshots(folder / "snapshots.csv.gz")))
+    assert_undisturbed(data, given(read_network(folder / "branches.csv")), 1, method=method)

@@ -1,4 +1,4 @@
-"""The stored form of a learner: complete, independent of field names, and the same from release to release."""
+"""The stored form of a learner: complete, independent of field names, and readable by later releases."""
 
 import json
 import zipfile
