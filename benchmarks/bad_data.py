@@ -77,9 +77,8 @@ def late(name, options):
     readings, network = feed_and_file(run, "noisy")
     feed, rows = with_late_scans(readings, seed=options.seed)
     *_, (_, events) = events_until(Learner(name, network=network), feed, ())
-    meters = [details["meter"] for kind, _, details in events if kind == "suspect_meter"]
-    named = share_of(len(set(meters) & set(rows)), len(rows))
-    return named, sum(meter not in rows for meter in meters), len(run.switchings), kinds(events)
+    named = sum(details.get("subject") == "late" for _, _, details in events)
+    return len(rows), named, len(run.switchings), kinds(events)
 
 
 def fast(name, options):
@@ -100,7 +99,7 @@ def kinds(events):
 
 PARTS = {
     faults: ["Gross errors pinned", "Clear ones", "Freezes that matter", "Healthy meters named in ten days"],
-    late: ["Late meters named", "Events on other meters", "Switchings", "All events"],
+    late: ["Late meters", "Warnings of late scans", "Switchings", "All events"],
     fast: [f"At {FAST_SECONDS:g} s for {FAST_HOURS} h: first confirmed", "Switchings", "All events"],
     errors: ["Flow / transfer, sound", "With faults", "With late scans"],
 }

@@ -107,7 +107,10 @@ class Grid:
     ) -> Constraints:
         """With no network they rest on the topology's regression, once it has one."""
         if (physics := self.physics(identity, layout)) and (impedances := self.state.impedances):
-            return self._constraints.get(physics, lambda: by_kirchhoff(layout, physics, impedances.x_error))
+            disputes = self.state.reconciled.disputes
+            return self._constraints.get(
+                physics, lambda: by_kirchhoff(layout, physics, impedances.x_error, disputes)
+            )
         regression, support = (topology.regression, topology.support) if topology else (None, None)
         key = layout, regression, support
         return self._constraints.get(

@@ -10,7 +10,7 @@ import numpy as np
 
 from lsdf_stream.engine import thresholds, tuning
 from lsdf_stream.engine.bad_data.detection import Filled
-from lsdf_stream.engine.bad_data.identification import Repair, identify
+from lsdf_stream.engine.bad_data.identification import Past, Repair, identify
 from lsdf_stream.engine.estimation import publishing
 from lsdf_stream.engine.estimation.scoring import score
 from lsdf_stream.engine.grid import Grid
@@ -51,13 +51,9 @@ def learn_sound(grid: Grid, topology: Topology, times: Indices, readings: Floats
 def examine(grid: Grid, topology: Topology, readings: Floats) -> Diagnosis:
     """What one snapshot shows in this topology, within what the settings allow."""
     branches, usable = grid.branch_test(topology), prepared(grid, topology, readings[None])[0]
-    last = (
-        grid.state.last
-        if topology is grid.state.current and grid.state.last is not None
-        else topology.noise.centre
-    )
+    past = past_of(grid, topology)
     held = grid.state.held if topology is grid.state.current else []
-    found = diagnose(branches, topology.identity, usable, last, held[-1].change if held else Change())
+    found = diagnose(branches, topology.identity, usable, past, held[-1].change if held else Change())
     if not grid.settings.detect_topology:
         found = found._replace(change=Change(), fits=True)
     elif (
@@ -66,11 +62,10 @@ def examine(grid: Grid, topology: Topology, readings: Floats) -> Diagnosis:
         and _fits_predecessor(grid, topology, found.repair.filled)[0]
     ):
         found = Diagnosis(
-            identify(branches.test, usable, last, any_topology=True), Change(unnamed="change"), False
+            identify(branches.test, usable, past, any_topology=True), Change(unnamed="change"), False
         )
     if not grid.settings.screening:
-        nothing = np.zeros(len(usable), dtype=bool)
-        found = found._replace(repair=Repair(branches.test.fill(usable[None]), nothing, nothing))
+        found = found._replace(repair=Repair.of_nothing(branches.test.fill(usable[None])))
     return found
 
 
@@ -79,10 +74,15 @@ def learn_repaired(grid: Grid, topology: Topology, sample: Sample, repair: Repai
     state, test = grid.state, grid.branch_test(topology).test
     usable, state.now = prepared(grid, topology, sample.readings[None])[0], sample.time
     if repair is None:
-        repair = identify(test, usable, test.noise.centre, any_topology=True)
+        repair = identify(test, usable, past_of(grid, topology), any_topology=True)
     if not grid.settings.screening:
-        repair = Repair(test.fill(usable[None]), repair.flagged & False, repair.stale & False)
-    grid.report_meters(state.meters.note_repair(state.layout, sample.readings, repair, state.counts.learned))
+        repair = Repair.of_nothing(test.fill(usable[None]))
+    slight = np.abs(usable - repair.readings) < np.minimum(
+        thresholds.SLIGHT_MW, thresholds.SLIGHT * test.meter_sizes
+    )
+    grid.report_meters(
+        state.meters.note_repair(state.layout, sample.readings, repair, state.counts.learned, slight)
+    )
     state.meters.note_readings(sample.readings[None])
     # A flagged value still counts as noise, up to the limit, so that a limit that is too tight can widen.
     limits = thresholds.ALARM * np.sqrt(test.variance)
@@ -97,6 +97,12 @@ def learn_repaired(grid: Grid, topology: Topology, sample: Sample, repair: Repai
     _learn(grid, topology, np.array([sample.time]), filled, np.isnan(usable)[None], repair.flagged)
     if biased:
         tuning.recentre(grid, topology, (repair.readings + errors)[None], topology.noise)
+
+
+def past_of(grid: Grid, topology: Topology) -> Past:
+    state = grid.state
+    last = state.last if topology is state.current and state.last is not None else topology.noise.centre
+    return Past(last, state.meters.known_late(topology.layout))
 
 
 def prepared(grid: Grid, topology: Topology, readings: Floats) -> Floats:

@@ -113,7 +113,8 @@ def _review_meters(grid: Grid, topology: Topology) -> None:
     state, layout, test = grid.state, topology.layout, grid.branch_test(topology).test
     meters, recent = state.meters, state.history.segment()[-_STILL:]
     review_absences(grid, topology)
-    grid.warn("late", _LATE if meters.has_late_scans else None)
+    meters.trust_again(state.counts.learned)
+    grid.warn("late", _LATE if meters.has_late_scans else None, meters=list(meters.late)[:20])
     stuck = (
         topology.tally.snapshots >= thresholds.FIRST and not topology.tally.squared_deviations.max() > 1e-18
     )

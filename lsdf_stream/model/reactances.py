@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from lsdf_stream.model.arrays import Floats, Indices, factorised
+from lsdf_stream.model.gross_reactances import jumped
 
 CORRELATED = 10  # snapshots that are worth one independent one: voltages and meter errors persist
 MEMORY = 8000  # snapshots over which a loop's past fades, so that a rebuilt line is followed
@@ -90,7 +91,7 @@ def fit_reactances(sums: LoopSums, start: Floats, prior: Floats, spread: Floats,
     groups = [
         (terms, np.array([sums.loops[key] for key in keys])) for keys, terms, _ in _by_length(sums.loops)
     ]
-    x = start.copy()
+    x = jumped(groups, start, prior, spread, _PRIOR_TAILS, CORRELATED)
     for _ in range(steps):
         off = np.log(x / prior)
         precision = (_PRIOR_TAILS + 1) / ((_PRIOR_TAILS + 1) * spread**2 + off**2)

@@ -20,6 +20,7 @@ from scipy import sparse
 
 from lsdf_stream.engine.ingest.layout import Layout
 from lsdf_stream.model.arrays import Flags, Floats, Indices, scaled
+from lsdf_stream.model.disputes import Disputes
 from lsdf_stream.model.metering import Metering
 from lsdf_stream.model.network import BASE_MVA
 from lsdf_stream.model.physics import Physics
@@ -196,7 +197,7 @@ def by_regression(layout: Layout, factors: Floats | None, support: Support | Non
     )
 
 
-def by_kirchhoff(layout: Layout, physics: Physics, x_error: Floats) -> Kirchhoff:
+def by_kirchhoff(layout: Layout, physics: Physics, x_error: Floats, disputes: Disputes) -> Kirchhoff:
     """Buses that unmetered branches join are balanced as one, and those branches' flows are worked out."""
     metering, pairs = physics.metering, _pairs(layout)
     left_over = sparse.hstack([metering.placement, -_leaving(metering)], format="csr")
@@ -206,10 +207,14 @@ def by_kirchhoff(layout: Layout, physics: Physics, x_error: Floats) -> Kirchhoff
         else sparse.eye_array(left_over.shape[0], format="csr")
     )
     areas = areas[(areas @ left_over).count_nonzero(axis=1) > 0]
+    # Where the feed contradicts the network, a residual says nothing of meters or of switching.
+    disputed = np.isin(np.arange(areas.shape[1]), metering.dc.nodes(disputes.buses))
+    areas = areas[areas @ disputed == 0]
     balances = areas @ left_over
     lossy = areas @ (metering.half_ends @ (metering.ends < 2)) > 0
 
     loops = metering.loops[abs(metering.loops) @ metering.ends > 0]
+    loops = loops[abs(loops) @ np.isin(metering.dc.branch_ids, disputes.branches) == 0]
     steps = scaled(loops, rows=1 / (abs(loops) @ np.abs(physics.reactances)))
     drops = scaled(steps, columns=physics.reactances)
     averaging = sparse.hstack([sparse.csr_array(metering.shifts.shape), metering.averaging], format="csr")

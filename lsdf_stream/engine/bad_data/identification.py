@@ -11,6 +11,7 @@ from lsdf_stream.model.arrays import Flags, Floats, Indices
 
 _TAILS = 4.0  # degrees of freedom of a true value about its usual one: plants do start and stop
 _STALE_ODDS = 8.0  # twice the log odds in favour of a meter that still shows the last value
+_MOST_FLAGGED = 0.4  # of the meters, also if they are only late
 _IGNORED = 1e-8  # the weight that is left to a constraint whose topology is in doubt
 
 
@@ -27,28 +28,47 @@ class Repair(NamedTuple):
     stale: Flags
     explained: bool = True
 
+    @staticmethod
+    def of_nothing(filled: Filled, *, explained: bool = True) -> "Repair":
+        none = np.zeros(filled.readings.shape[1], dtype=bool)
+        return Repair(filled, none, none, explained)
+
+    @property
+    def faults(self) -> int:
+        """How many meters are wrong, and not merely late."""
+        return int(np.count_nonzero(self.flagged & ~self.stale))
+
     @property
     def readings(self) -> Floats:
         return np.asarray(self.filled.readings[0])
 
 
-def identify(test: ResidualTest, readings: Floats, last: Floats, *, any_topology: bool = False) -> Repair:
-    """`last` is the snapshot before. With `any_topology`, only constraints that hold in all are used."""
-    model = test.model
+class Past(NamedTuple):
+    """The snapshot that was learned last, and the meters that are known to come a scan late."""
+
+    readings: Floats
+    late: Flags
+
+
+def identify(test: ResidualTest, readings: Floats, past: Past, *, any_topology: bool = False) -> Repair:
+    """With `any_topology`, only constraints that hold in all are used."""
+    model, last = test.model, past.readings
     trust = np.where(model.dependent & any_topology, _IGNORED, 1.0)
     # With a network the loops only help to choose. Without one, predicted flows are most of the evidence.
     binding = ~model.dependent if any_topology or isinstance(model, Kirchhoff) else True
     weights = trust / test.variance
-    flagged, stale = np.zeros((2, len(readings)), dtype=bool)
+    flagged, late = np.zeros(len(readings), dtype=bool), past.late & ~np.isnan(readings)
     as_read = filled = test.fill(readings[None], weights)
     allowed = min(3 + len(readings) // 100, len(model.layout.rows) // 4 + 1)
     while (test.alarms(filled)[0] & binding).any():
-        meters, error = _likeliest(test, filled, weights, last, flagged | np.isnan(readings))
-        flagged[meters] = True
-        stale[meters] = is_stale = _is_stale(readings[meters[0]], last[meters[0]], error)
-        allowed -= not is_stale
-        if allowed < 0 or not error or flagged.mean() > 0.4:
-            return Repair(as_read, flagged & False, stale & False, explained=False)
+        if late.any() and not flagged.any():
+            flagged |= late
+        else:
+            meters, error = _likeliest(test, filled, weights, last, flagged | np.isnan(readings))
+            flagged[meters] = True
+            allowed -= not _is_stale(readings[meters[0]], last[meters[0]], error)
+            if allowed < 0 or not error or flagged.mean() > _MOST_FLAGGED:
+                return Repair.of_nothing(as_read, explained=False)
         without = np.where(flagged, np.nan, readings)[None]
         filled = test.fill(without, weights)
         weights = trust / test.variances(filled.deviations)[0]
@@ -57,7 +77,9 @@ def identify(test: ResidualTest, readings: Floats, last: Floats, *, any_topology
     if flagged.any():
         flagged &= ~needless
         filled = test.fill(np.where(flagged, np.nan, readings)[None], weights)
-    return Repair(filled, flagged, flagged & _is_stale(readings, last, readings - filled.readings[0]))
+    return Repair(
+        filled, flagged, flagged & (late | _is_stale(readings, last, readings - filled.readings[0]))
+    )
 
 
 def _likeliest(

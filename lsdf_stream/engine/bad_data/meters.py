@@ -13,7 +13,8 @@ from lsdf_stream.model.arrays import Flags, Floats
 Fault = Literal["gross_error", "frozen", "dead", "reversed"]
 
 _LINGER = 100  # snapshots for which a gross error stays on show
-_LATE_METERS = 8  # that have each been a scan behind, before the feed is said to have late scans
+_LATE_FOR = 600  # snapshots after which a meter that was a scan behind is trusted again
+_LATE_METERS = 3  # that have each been a scan behind, before the feed is said to have late scans
 
 
 class Finding(NamedTuple):
@@ -41,7 +42,7 @@ class Meters:
         absent: how many snapshots in a row have lacked each meter.
         stuck: the value of each frozen meter, which is not used while it lasts.
         reversed: the meters whose sign is turned on arrival.
-        late: the meters that have shown the value of the snapshot before, for one snapshot.
+        late: the meters that have shown the value of the snapshot before, and the count at which they last did.
         shown: the fault that has been announced, and the count of snapshots at which it lapses.
     """
 
@@ -49,7 +50,7 @@ class Meters:
     absent: Floats = field(default_factory=lambda: np.empty(0))
     stuck: dict[str, float] = field(default_factory=dict)
     reversed: frozenset[str] = frozenset()
-    late: frozenset[str] = frozenset()
+    late: dict[str, int] = field(default_factory=dict)
     streaks: dict[str, Streak] = field(default_factory=dict)
     shown: dict[str, tuple[Fault, int | None]] = field(default_factory=dict)
 
@@ -60,6 +61,14 @@ class Meters:
     @property
     def has_late_scans(self) -> bool:
         return len(self.late) >= _LATE_METERS
+
+    def known_late(self, layout: Layout) -> Flags:
+        late = np.zeros(len(layout.meters), dtype=bool)
+        late[[layout.position[name] for name in self.late if self.has_late_scans]] = True
+        return late
+
+    def trust_again(self, learned: int) -> None:
+        self.late = {name: seen for name, seen in self.late.items() if learned - seen < _LATE_FOR}
 
     def faults(self, learned: int) -> dict[str, Fault]:
         return {name: fault for name, (fault, end) in self.shown.items() if end is None or end > learned}
@@ -90,7 +99,9 @@ class Meters:
         self.absent = np.zeros(readings.shape[1])
         self.absent[missing], self.previous = runs, readings[-1].copy()
 
-    def note_repair(self, layout: Layout, readings: Floats, repair: Repair, learned: int) -> list[Finding]:
+    def note_repair(
+        self, layout: Layout, readings: Floats, repair: Repair, learned: int, slight: Flags
+    ) -> list[Finding]:
         """Judge each flagged meter by how its reading compares with the estimate and with its last."""
         moved = [
             name
@@ -107,14 +118,16 @@ class Meters:
                 (old.repeated + 1) * bool(reading == self.previous[meter]),
                 (old.mirrored + 1) * bool(abs(used + estimate) < 0.2 * abs(estimate)),
             )
+            if slight[meter]:
+                continue
             if streak.mirrored and name in self.reversed:
                 findings += self.clear(name)
             elif streak.mirrored > thresholds.REPEATED:
                 findings += self.convict(name, "reversed", reading)
             elif streak.repeated >= thresholds.REPEATED:
                 findings += self.convict(name, "frozen" if reading else "dead", reading)
-            elif repair.stale[meter] and streak.length == 1:
-                self.late |= {name}
+            elif repair.stale[meter]:
+                self.late[name] = learned
             elif not self.faults(learned).get(name):
                 self.shown[name] = "gross_error", learned + _LINGER
                 findings.append(Finding(name, "gross_error"))
@@ -141,7 +154,7 @@ class Meters:
         else:
             self.stuck[name] = reading
         self.streaks.pop(name, None)
-        self.late -= {name}
+        self.late.pop(name, None)
         return self._show(name, fault)
 
     def clear(self, name: str) -> list[Finding]:

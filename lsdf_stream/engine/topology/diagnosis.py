@@ -6,7 +6,7 @@ import numpy as np
 
 from lsdf_stream.engine import thresholds
 from lsdf_stream.engine.bad_data.constraints import Kirchhoff
-from lsdf_stream.engine.bad_data.identification import Repair, identify
+from lsdf_stream.engine.bad_data.identification import Past, Repair, identify
 from lsdf_stream.engine.topology.branches import BranchTest
 from lsdf_stream.engine.topology.buses import hidden_closure, split_or_step
 from lsdf_stream.engine.topology.identity import Change, Identity
@@ -23,22 +23,22 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(
-    branches: BranchTest, identity: Identity, readings: Floats, last: Floats, suspected: Change
+    branches: BranchTest, identity: Identity, readings: Floats, past: Past, suspected: Change
 ) -> Diagnosis:
-    """`last` is the snapshot that was learned last, and `suspected` what those held since then show."""
-    test, model = branches.test, branches.model
-    repair = identify(test, readings, last)
+    """`suspected` is what the snapshots that are being held show."""
+    test, model, last = branches.test, branches.model, past.readings
+    repair = identify(test, readings, past)
     if isinstance(model, Kirchhoff):
         if not repair.explained or repair.flagged.any() or test.alarms(repair.filled).any():
-            unrepaired = Repair(test.fill(readings[None]), repair.flagged & False, repair.stale & False)
+            unrepaired = Repair.of_nothing(test.fill(readings[None]))
             if closure := hidden_closure(test, model, unrepaired.filled, identity):
                 return Diagnosis(unrepaired, closure, fits=False)
-        if not repair.explained or repair.flagged.sum() > (not test.alarms(repair.filled).any()):
+        if not repair.explained or repair.faults > (not test.alarms(repair.filled).any()):
             # If the grid has switched, the loops mislead the choice of meters, and the estimates.
-            other = identify(test, readings, last, any_topology=True)
-            repair = min(repair, other, key=lambda each: (not each.explained, each.flagged.sum()))
+            other = identify(test, readings, past, any_topology=True)
+            repair = min(repair, other, key=lambda each: (not each.explained, each.faults))
     elif not repair.explained or _may_be_an_outage(branches, readings, last, repair):
-        repair = identify(test, _vanished_as_zero(branches, readings), last, any_topology=True)
+        repair = identify(test, _vanished_as_zero(branches, readings), past, any_topology=True)
     if not repair.explained:
         return Diagnosis(repair, Change(), fits=False)
 

@@ -206,7 +206,7 @@ def _follow_declared(grid: Grid, topology: Topology, sample: Sample, found: Diag
     if known and not (awaited and (change or grid.settings.detect_topology)):
         identity = known
     usable = pipeline.prepared(grid, topology, sample.readings[None])[0]
-    repaired = identify(branches.test, usable, found.repair.readings, any_topology=True).readings
+    repaired = identify(branches.test, usable, pipeline.past_of(grid, topology), any_topology=True).readings
     samples, source = [*(each.sample for each in early), sample], "closed" if flagged else "topology"
     switch(grid, identity, change, source, samples, np.array([*(each.repaired for each in early), repaired]))
     said.label_ahead = relabelled and not change and identity is not known

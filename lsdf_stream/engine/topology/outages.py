@@ -75,7 +75,11 @@ def _by_angles(
             information
         )
         alone = ratios > np.sum(np.maximum(residuals[model.dependent] ** 2 - thresholds.OUTAGE, 0)) / 2
-        believed = (ratios > thresholds.OUTAGE**2 * by_voltages) | matches & (alone | falls.exact[which])
+        believed = (
+            (ratios > thresholds.OUTAGE**2 * by_voltages)
+            | matches & (alone | falls.exact[which])
+            | (falls.exact & falls.abrupt)[which]
+        )
         ratios *= believed & (np.abs(lost) > least) | falls.exact[which] & alarmed | known[which]
         if ratios.max() < thresholds.OUTAGE**2:
             break
