@@ -40,8 +40,8 @@ def jumped(
         parts = np.hstack([_by_term(table, x[own]) for own, table in groups])
         misfit, slope, curvature, size, level, count = parts
         weight = count / misfit
-        steps = -np.bincount(terms, weight * slope, len(x))
-        steps /= np.bincount(terms, weight * curvature, len(x)) + 1e-300
+        information = np.bincount(terms, weight * curvature, len(x)) + 1e-300
+        steps = -np.bincount(terms, weight * slope, len(x)) / information
         multiples = 1 + steps / x
         gross = (multiples > 0) & ((multiples > _GROSS) | (multiples < 1 / _GROSS)) & (spread < _GUESSED)
         tried = np.where(gross, x + steps, x)
