@@ -14,7 +14,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from benchmarks.tables import percent, print_table
-from lsdf_stream import InputError, fit, read_network
+from lsdf_stream import InputError, read_network
 from lsdf_stream.study.operation.recipe import Operation
 from lsdf_stream.study.operation.run import operate
 from lsdf_stream.study.operation.scada import scada
@@ -45,7 +45,7 @@ def corruption_rows(options, feed):
                 network, data = corrupt(
                     run.network, run.truth, np.random.default_rng([options.seed, kind, seed])
                 )
-                errors.append(asked.errors(fit(FEEDS[feed](data, seed), network)))
+                errors.append(asked.errors_of_fit(FEEDS[feed](data, seed), network))
         total += errors * (corrupt is not intact)
         yield corrupt.__name__.replace("_", " "), *summary(errors)
     yield "All corruptions", *summary(total)

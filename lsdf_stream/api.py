@@ -62,7 +62,7 @@ def fit(
         *review.sentences(unused=status.learned - factors.snapshots),
         *status.mended(),
     )
-    return replace(factors, warnings=warnings, version=1)
+    return replace(factors, warnings=tuple(dict.fromkeys(warnings)), version=1)
 
 
 def bytes_needed(buses: int, rows: int) -> int:
@@ -102,6 +102,7 @@ class _Review:
         self.left_out = LeftOut()
         self._steps: list[Event] = []
         self._taken_out: list[Event] = []
+        self._switched: list[str] = []
         self._new_ids: Event | None = None
 
     def add(self, outcome: Outcome) -> None:
@@ -118,11 +119,14 @@ class _Review:
                 self._steps.append(event)
             elif event.kind == "layout_change" and "rows" in event.details:
                 self._new_ids = event
+            elif event.details.get("subject") == "switched":
+                self._switched.append(event.message)  # as a standing warning it soon lapses
             elif event.details.get("subject") == "first_snapshots":
                 self._taken_out.append(event)
 
     def sentences(self, unused: int) -> Iterator[str]:
         """`unused` snapshots were accepted, and are not among those that the factors count."""
+        yield from self._switched
         yield from self.left_out.sentences()
         if self._taken_out:
             yield f"First snapshots left out: {len(self._taken_out):,}. {self._taken_out[0].message}"

@@ -146,6 +146,15 @@ def test_an_idle_unit_is_refused_and_the_remedy_works(enter):
 def test_a_junction_and_an_unmetered_branch_need_no_attention(enter):
     enter("junction-bus")
     assert run(f"check data.csv {MAPPED}").endswith("Nothing needs attention.\n")
+    run(f"replay data.csv {MAPPED} --out out")
+    factors = read_factors("out/factors.npz")
+    assert factors.warnings == ()
+    to_tee, to_south, to_west = (
+        factors.transfer("North", bus, 100).flows for bus in ("Tee", "South", "West")
+    )
+    # Tee lies half way between the two, so its factors on the other branches are the mean of theirs.
+    for row in ("flow_from/L1", "flow_from/L3", "flow_from/L5"):
+        assert to_tee[row] == pytest.approx((to_south[row] + to_west[row]) / 2, abs=0.5)
 
 
 FIRST = {"injection/A": 10.5, "injection/B": -10.5, "flow_from/L1": 10.5}

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lsdf_stream import Branch, LsdfError
+from lsdf_stream import Branch, InputError, LsdfError, fit
 from lsdf_stream.model.dc import DcModel
 from lsdf_stream.model.rows import branch_of
 from lsdf_stream.study.operation.answers import ac_outage, ac_transfers, plant_pairs
@@ -164,6 +164,13 @@ class Questions:
         for name, (moved, truth) in self.outages.items():
             errors.append(self._error(lambda name=name: _outage_change(factors, name), truth) / moved)
         return np.array(errors)
+
+    def errors_of_fit(self, data, network):
+        """A fit that is refused gives no wrong answer."""
+        try:
+            return self.errors(fit(data, network))
+        except InputError:
+            return np.full(len(self.pairs) + len(self.outages), np.nan)
 
     def _error(self, ask, truth):
         try:

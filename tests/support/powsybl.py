@@ -136,14 +136,14 @@ def feed_buses(net):
     return {bus: first.get(merged, bus) for bus, merged in net.get_bus_breaker_view_buses().bus_id.items()}
 
 
-def state(net, dc=False):
-    """The injections and flows of a power flow, by id."""
+def state(net, dc=False, places=None):
+    """The injections and flows of a power flow, by id. `places` books some loads to buses of its choice."""
     results = (pp.loadflow.run_dc if dc else pp.loadflow.run_ac)(net, PARAMETERS)
     assert results[0].status == pp.loadflow.ComponentStatus.CONVERGED
     names, injections, flows = feed_buses(net), Counter(), {}
     for row in net.get_injections(all_attributes=True).itertuples():
         if row.type not in ("BUSBAR_SECTION", "BOUNDARY_LINE") and row.connected:
-            injections[names[row.bus_breaker_bus_id]] -= np.nan_to_num(row.p)
+            injections[(places or {}).get(row.Index) or names[row.bus_breaker_bus_id]] -= np.nan_to_num(row.p)
     for row in net.get_branches().itertuples():
         flows |= {f"flow_from/{row.Index}": row.p1, f"flow_to/{row.Index}": row.p2}
     for row in net.get_3_windings_transformers().itertuples():
@@ -153,7 +153,7 @@ def state(net, dc=False):
     return dict(injections), {row: float(np.nan_to_num(mw)) for row, mw in flows.items()}
 
 
-def snapshots(net, count, seed=0, first=0):
+def snapshots(net, count, seed=0, first=0, places=None):
     """Loads and plants move by 10% each. The network is left at its own dispatch."""
     rng, loads, plants = np.random.default_rng(seed), net.get_loads().p0, net.get_generators().target_p
     states = []
@@ -161,7 +161,7 @@ def snapshots(net, count, seed=0, first=0):
         net.update_loads(id=loads.index, p0=loads.to_numpy() * (1 + spread * rng.uniform(-1, 1, len(loads))))
         outputs = plants.to_numpy() * (1 + spread * rng.uniform(-1, 1, len(plants)))
         net.update_generators(id=plants.index, target_p=outputs)
-        states.append(state(net))
+        states.append(state(net, places=places))
     injections, flows = (pd.DataFrame(each[:count]) for each in zip(*states, strict=True))
     return Snapshots(
         times(count, first), tuple(injections), injections.to_numpy(), tuple(flows), flows.to_numpy()

@@ -26,8 +26,11 @@ from lsdf_stream.model.reconciliation.readings import (
 
 
 class Correction(NamedTuple):
+    """The subject is `switched` if it changes only a status, which the next switching may change again."""
+
     network: Network
     sentence: str
+    subject: str = "corrected"
 
 
 def next_correction(balances: Balances) -> Correction | None:
@@ -194,7 +197,7 @@ def _close_branches(balances: Balances) -> Correction | None:
     ids = [balances.dc.branch_ids[k] for k in carrying]
     network = balances.network.with_open(balances.network.open_branches.difference(ids))
     return Correction(
-        network, f"Branch {name_some(ids)} is said to be open, but carries power: it is closed."
+        network, f"Branch {name_some(ids)} is said to be open, but carries power: it is closed.", "switched"
     )
 
 
@@ -213,7 +216,7 @@ def _close_switches(balances: Balances) -> Correction | None:
         return None
     network = balances.network.with_open(balances.network.open_branches.difference(ids))
     return Correction(
-        network, f"Switch {name_some(ids)} is said to be open, but power passes it: it is closed."
+        network, f"Switch {name_some(ids)} is said to be open, but power passes it: it is closed.", "switched"
     )
 
 

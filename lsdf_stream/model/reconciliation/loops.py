@@ -16,7 +16,7 @@ from lsdf_stream.model.reconciliation.voltage_law import StateEstimate
 _WORST_REACTANCE_ERROR = 0.25
 
 
-def check_loops(balances: Balances, stated: Network) -> tuple[Network, list[str], Disputes]:
+def check_loops(balances: Balances, stated: Network) -> tuple[Network, list[Correction], Disputes]:
     """The network once more corrected, what was corrected, and what stays in dispute."""
     added = np.arange(len(balances.dc.closed)) >= len(stated.branches)
     # The balances chose a moved branch's new place, so they cannot also vouch for it.
@@ -28,12 +28,11 @@ def check_loops(balances: Balances, stated: Network) -> tuple[Network, list[str]
     added &= any(branch.x_pu for branch in stated.branches)  # otherwise it is learned like the rest
     if not (added | (balances.dc.closed & ~confirmed) | len(balances.foreign_branches)).any():
         return balances.network, [], Disputes()
-    sentences = []
     if opened := _open_idle_branches(balances):
-        balances, sentences = Balances(opened.network, balances.readings), [opened.sentence]
+        balances = Balances(opened.network, balances.readings)
     state = StateEstimate(balances, added)
     network, unknown = _estimate_reactances(balances, state, added)
-    return network, sentences, _disputes(balances, state, confirmed, unknown)
+    return network, [opened] if opened else [], _disputes(balances, state, confirmed, unknown)
 
 
 def _disputes(balances: Balances, state: StateEstimate, confirmed: Flags, unknown: Flags) -> Disputes:
@@ -96,7 +95,9 @@ def _open_idle_branches(balances: Balances) -> Correction | None:
         return None
     network = dc.network.with_open(dc.network.open_branches.union(ids))
     return Correction(
-        network, f"Branch {name_some(ids)} carries none of the power that it should: it is opened."
+        network,
+        f"Branch {name_some(ids)} carries none of the power that it should: it is opened.",
+        "switched",
     )
 
 

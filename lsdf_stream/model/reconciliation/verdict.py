@@ -9,7 +9,7 @@ from lsdf_stream.errors import name_some
 from lsdf_stream.model.arrays import Flags, Floats
 from lsdf_stream.model.disputes import Disputes
 from lsdf_stream.model.network import Network
-from lsdf_stream.model.reconciliation.corrections import next_correction
+from lsdf_stream.model.reconciliation.corrections import Correction, next_correction
 from lsdf_stream.model.reconciliation.current_law import Balances
 from lsdf_stream.model.reconciliation.imbalances import contradicted_areas
 from lsdf_stream.model.reconciliation.loops import check_loops
@@ -17,7 +17,7 @@ from lsdf_stream.model.reconciliation.readings import FEWEST_TO_OUTVOTE, Reading
 from lsdf_stream.model.reconciliation.signs import counts_both_ends_one_way, counts_load_as_positive
 from lsdf_stream.model.rows import branch_of
 
-SUBJECTS = ("sign", "ends", "reversed", "ids", "network", "corrected", "disputed")
+SUBJECTS = ("sign", "ends", "reversed", "ids", "network", "corrected", "switched", "disputed")
 _MOST_ROUNDS = 8
 _MISFIT = 0.6  # of the flows: a DC model that misses by more describes some other grid
 
@@ -48,9 +48,16 @@ class Reconciliation:
 
 
 def reconcile(
-    network: Network | None, buses: Sequence[str], rows: Sequence[str], injections: Floats, flows: Floats
+    network: Network | None,
+    buses: Sequence[str],
+    rows: Sequence[str],
+    injections: Floats,
+    flows: Floats,
+    standing: Disputes | None = None,
 ) -> Reconciliation:
     """Hold some snapshots of one topology (snapshots x buses, snapshots x rows) against its network.
+
+    A dispute that is `standing` from other snapshots ends only if these show each of its buses to balance.
 
     >>> from lsdf_stream.model.network import Branch
     >>> backwards = Network((Branch("L", "B", "A"),))
@@ -67,9 +74,10 @@ def reconcile(
         return Reconciliation(None, findings=findings | _findings_of_the_feed(readings))
     network = network.in_ids_of(buses, map(branch_of, rows))
     if readings.buses and readings.typical:
-        result = _against_the_network(network, readings)
+        result = _against_the_network(network, readings, standing)
     else:
         result = Reconciliation(network, usable=True)  # nothing flows, so nothing contradicts it
+        result = _with_disputes(result, standing or Disputes())
     assert result.network
     if unshared := _unshared_ids(result.network, buses, rows):
         findings["ids"] = unshared
@@ -85,29 +93,47 @@ def _findings_of_the_feed(readings: Readings) -> dict[str, str]:
     return findings
 
 
-def _against_the_network(network: Network, readings: Readings) -> Reconciliation:
+def _against_the_network(network: Network, readings: Readings, standing: Disputes | None) -> Reconciliation:
     balances = stated = Balances(network, readings)
     if counts_load_as_positive(readings, balances):
         return _result(stated, {"sign": _SIGN, "network": _UNUSABLE})
     if 2 * len(balances.foreign_buses) >= len(readings.buses):
         return _result(stated, {"network": _UNUSABLE})
-    corrections: list[str] = []
+    corrections: list[Correction] = []
     while len(corrections) < _MOST_ROUNDS and (correction := next_correction(balances)):
-        corrections.append(correction.sentence)
+        corrections.append(correction)
         balances = Balances(correction.network, readings)
     areas = contradicted_areas(balances)
     if _describes_another_grid(balances, areas):
         return _result(stated, {"network": _UNUSABLE})
 
-    corrected, sentences, in_loops = check_loops(balances, network)
-    corrections, disputes = corrections + sentences, _disputes_at(balances, areas) | in_loops
-    findings = {"corrected": " ".join(corrections)} if corrections else {}
-    if disputes:
-        findings["disputed"] = (
-            f"The feed contradicts the network at bus {name_some(disputes.buses)}: a branch there is missing "
-            "or misplaced, or an injection is at the wrong bus. Answers that depend on this are refused."
-        )
-    return replace(_result(balances, findings), network=corrected, disputes=disputes)
+    corrected, opened, in_loops = check_loops(balances, network)
+    findings: dict[str, str] = {}
+    for _, sentence, subject in (*corrections, *opened):
+        findings[subject] = f"{findings.get(subject, '')} {sentence}".lstrip()
+    disputes = _disputes_at(balances, areas) | in_loops
+    if opened:  # The buses that such a branch seemed to join may not balance by themselves.
+        apart = Balances(corrected, readings)
+        disputes |= _disputes_at(apart, contradicted_areas(apart))
+    if standing and not _is_settled(balances, standing):
+        disputes = standing | disputes
+    return _with_disputes(replace(_result(balances, findings), network=corrected), disputes)
+
+
+def _is_settled(balances: Balances, disputes: Disputes) -> bool:
+    """That a fault does not show at this hour is no proof, so each bus must be checked by itself."""
+    nodes = balances.dc.nodes(disputes.buses)
+    return bool((nodes >= 0).all() and (balances.single & balances.balanced)[balances.area[nodes]].all())
+
+
+def _with_disputes(result: Reconciliation, disputes: Disputes) -> Reconciliation:
+    if not disputes:
+        return result
+    sentence = (
+        f"The feed contradicts the network at bus {name_some(disputes.buses)}: a branch there is missing "
+        "or misplaced, or an injection is at the wrong bus. Answers that depend on this are refused."
+    )
+    return replace(result, findings=result.findings | {"disputed": sentence}, disputes=disputes)
 
 
 def _result(balances: Balances, findings: dict[str, str]) -> Reconciliation:

@@ -14,7 +14,7 @@ from lsdf_stream.study.check.finding import Finding
 from lsdf_stream.study.check.survey import measured
 
 _SNAPSHOTS = 64
-_SUBJECTS = {"sign": "signs", "corrected": "corrections", "disputed": "disputes"}
+_SUBJECTS = {"sign": "signs", "corrected": "corrections", "switched": "corrections", "disputed": "disputes"}
 _REPORTED_WITH_THE_METERS = ("ends", "reversed")
 
 
