@@ -1,6 +1,7 @@
 """What is done every few snapshots, at counts that the stream alone decides."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from lsdf_stream.engine.grid import Grid
 from lsdf_stream.engine.ingest.network_check import AGAIN_AT, check_network
 from lsdf_stream.engine.state.grid_state import Topology
 from lsdf_stream.engine.topology.buses import stepped_branches
+from lsdf_stream.engine.topology.identity import Identity
 from lsdf_stream.errors import name_some
 from lsdf_stream.model.arrays import Floats
 
@@ -59,9 +61,9 @@ def end_segment(grid: Grid, topology: Topology) -> None:
     learn_impedances(grid, topology)
     if not grid.network and topology.regression and history.current >= thresholds.STRETCH:
         refit_regression(grid, topology)  # It is what the next topology starts from.
-    physics = grid.physics(topology.identity, topology.layout)
+    modelled = grid.network and history.current
     history.end_segment(
-        physics.residuals(*topology.layout.split(history.segment())) if physics and history.current else None
+        topology.identity, _residuals(grid, topology.identity, history.segment()) if modelled else None
     )
 
 
@@ -100,13 +102,19 @@ def learn_impedances(grid: Grid, topology: Topology) -> None:
     if impedances.count >= impedances.next_fit:
         named = impedances.contradicted(metering.dc.network).keys()
         if impedances.refit(metering, *stretch) > _STALE_RESIDUALS:
-            history.earlier = []
+            history.remodel(partial(_residuals, grid))
         if (wrong := impedances.contradicted(metering.dc.network)).keys() != named:
             listed = ", ".join(
                 f"{branch!r} ({multiple:.2g} times)" for branch, multiple in list(wrong.items())[:20]
             )
             doubt = f"The data calls for another reactance than the network's at branch {listed}."
             grid.warn("reactances", doubt if wrong else None, branches=list(wrong))
+
+
+def _residuals(grid: Grid, identity: Identity, readings: Floats) -> Floats:
+    physics = grid.physics(identity, grid.state.layout)
+    assert physics
+    return physics.residuals(*grid.state.layout.split(readings))
 
 
 def _review_meters(grid: Grid, topology: Topology) -> None:

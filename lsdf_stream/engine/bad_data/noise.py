@@ -23,7 +23,7 @@ class Noise:
     Attributes:
         centre, spread: each meter's recent mean, and how far it strays from that before the next is taken.
         snapshots: how many the centre is the mean of.
-        resolution: the step to which the feed rounds its readings.
+        resolution: the step to which most of the feed is rounded.
         keys, variance, counts: for each constraint, its residual's mean square, and on how many it rests.
         bias: the usual residuals, where the centre is a median and so does not keep the constraints itself.
     """
@@ -122,8 +122,7 @@ def first_noise(model: Constraints, readings: Floats, same_topology: Flags) -> N
     deviations = readings - centre
     residuals = model.residuals(deviations)
     bias = median(residuals[same_topology])
-    changes = np.abs(np.diff(readings[:, ~model.layout.is_control], axis=0))
-    resolution = float(changes[changes > 1e-9].min()) if (changes > 1e-9).sum() > 8 else 0.0
+    resolution = _resolution(readings[:, ~model.layout.is_control])
     spread = _MAD_TO_SIGMA * median(np.abs(deviations))
     noise = Noise(centre, spread, len(readings), resolution, model.keys, 0 * bias, 0 * bias + 4, bias)
     counts = np.count_nonzero(~np.isnan(residuals), axis=0)
@@ -137,6 +136,15 @@ def first_noise(model: Constraints, readings: Floats, same_topology: Flags) -> N
     if isinstance(model, Regression):
         variance += size * model.dependent * UNKNOWN_FLOWS**2
     return replace(noise, variance=variance)
+
+
+def _resolution(readings: Floats) -> float:
+    """The step of which a typical meter's readings are all multiples, or 0."""
+    gaps = np.nan_to_num(np.diff(np.sort(readings, axis=0), axis=0))
+    gaps = gaps[:, np.count_nonzero(gaps > 1e-9, axis=0) >= 3]
+    steps = np.where(gaps > 1e-9, gaps, np.inf).min(axis=0, initial=np.inf)
+    whole = (np.abs(gaps / steps - np.round(gaps / steps)) < 1e-3).all(axis=0)
+    return float(np.quantile(steps[whole], 0.25)) if whole.sum() > len(whole) / 4 else 0.0
 
 
 def typical_flow(sizes: Floats) -> float:

@@ -38,6 +38,7 @@ class Evidence:
     physics: Physics | None
     prior: Prior | None
     sums: Callable[[], Sums] | None
+    distinct: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +119,9 @@ def correct(evidence: Evidence) -> Correction:
         slopes=replace(best.slopes, dense=evidence.prior and evidence.prior.factors),
         seen=readings.copy(),
     )  # type: ignore[arg-type]
-    if evidence.sums and error > 1e-7 * np.abs(flows).mean():
+    # Where errors persist, a fit to levels flatters itself. It is worth trying only if it knows more snapshots.
+    more = not best.gain or evidence.distinct > len(readings)
+    if evidence.sums and more and error > 1e-7 * np.abs(flows).mean():
         sums = evidence.sums()
         dense, support = _from_sums(
             evidence, sums, recent, min(best.noise, 1.1 * unexplained(sums, probes)), prior

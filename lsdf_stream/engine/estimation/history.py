@@ -1,11 +1,13 @@
 """A grid's latest snapshots, across its topologies."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from lsdf_stream.engine.estimation.window import Window
 from lsdf_stream.engine.ingest.layout import Layout
+from lsdf_stream.engine.topology.identity import Identity
 from lsdf_stream.model.arrays import Flags, Floats, Indices
 
 LENGTH = 256
@@ -20,6 +22,7 @@ class History:
 
     Attributes:
         residuals: those of the grid's model in the `earlier` segments, whose lengths are listed.
+        identities: the topology of each of those.
         current: the length of the present segment.
         unlearned: how many of its snapshots the impedances have yet to learn from.
     """
@@ -27,6 +30,7 @@ class History:
     readings: Window
     residuals: Window
     earlier: list[int] = field(default_factory=list)
+    identities: list[Identity] = field(default_factory=list)
     current: int = 0
     unlearned: int = 0
     time: int = 0
@@ -64,7 +68,7 @@ class History:
         lengths = np.diff(np.maximum(ends, 0))
         return readings, self.residuals.last(int(lengths[:-1].sum())), lengths[lengths > 0]
 
-    def end_segment(self, residuals: Floats | None) -> None:
+    def end_segment(self, identity: Identity, residuals: Floats | None) -> None:
         """With no model to give its `residuals`, a segment says nothing of the next, and is dropped."""
         if residuals is None:
             self.earlier = []
@@ -73,11 +77,20 @@ class History:
             self.earlier.append(len(residuals))
             while sum(self.earlier[1:]) >= LENGTH:
                 del self.earlier[0]
+            self.identities = [*self.identities, identity][-len(self.earlier) :]
         self.current = self.unlearned = 0
 
+    def remodel(self, residuals: Callable[[Identity, Floats], Floats]) -> None:
+        """Work out the residuals of the earlier segments again, since the model has changed."""
+        readings, _, lengths = self.recent()
+        self.earlier = lengths[: len(lengths) - bool(self.current)].tolist()
+        self.identities = self.identities[len(self.identities) - len(self.earlier) :]
+        for identity, segment in zip(
+            self.identities, np.split(readings, np.cumsum(self.earlier)), strict=False
+        ):
+            self.residuals.extend(residuals(identity, segment))
+
     def widened(self, old: Layout, new: Layout) -> "History":
+        """The earlier segments lack the new meters, and are dropped."""
         readings = Window(new.widened(old, self.readings.values, 0.0), self.readings.added)
-        more = (0, 0), (0, len(new.rows) - len(old.rows))
-        return History(
-            readings, Window(np.pad(self.residuals.values, more), self.residuals.added), self.earlier
-        )
+        return History(readings, Window.empty(LENGTH, len(new.rows)))

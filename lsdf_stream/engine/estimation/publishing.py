@@ -153,13 +153,15 @@ def _due_at(grid: Grid) -> float | None:
 
 
 def _reusable(grid: Grid, solution: Solution | None, reason: str) -> anchored.Correction | None:
-    correction = solution.correction if solution and reason in _ROUTINE else None
+    correction = solution.correction if solution and grid.network and reason in _ROUTINE else None
     if correction is None:
         return None
-    history = grid.state.history
-    age = history.readings.added - correction.fitted_at
-    evidence = correction.fitted_at if grid.network else history.current - age
-    return correction if age < min(_REUSED_BEHIND if grid.behind else _REUSED_FOR, evidence / 8) else None
+    age = grid.state.history.readings.added - correction.fitted_at
+    return (
+        correction
+        if age < min(_REUSED_BEHIND if grid.behind else _REUSED_FOR, correction.fitted_at / 8)
+        else None
+    )
 
 
 def _is_worse(grid: Grid, topology: Topology, solution: Solution) -> bool:

@@ -34,7 +34,7 @@ def evidence_of(grid: Grid, topology: Topology) -> anchored.Evidence:
         (lambda: topology.accumulator.sums(grid.settings.forgetting)) if topology.distinct > enough else None
     )
     return anchored.Evidence(
-        topology.layout, history, grid.open_rows(topology), physics, topology.prior, sums
+        topology.layout, history, grid.open_rows(topology), physics, topology.prior, sums, topology.distinct
     )
 
 

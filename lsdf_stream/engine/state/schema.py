@@ -4,41 +4,31 @@ A key is part of the format, and never changes. To rename a field, write `key=fi
 a default, which older checkpoints then get. To change what a key means, raise FORMAT and migrate.
 """
 
-from lsdf_stream.engine.state.grid_state import GridState
-from lsdf_stream.engine.state.grid_state import Counts
-from lsdf_stream.engine.ingest.layout import Layout
-from lsdf_stream.engine.ingest.timeline import Timeline
-from lsdf_stream.engine.topology.declarations import Declarations
-from lsdf_stream.engine.ingest.alignment import Sample
-from lsdf_stream.engine.ingest.alignment import Declaration
-from lsdf_stream.engine.state.grid_state import Reconciled
-from lsdf_stream.model.disputes import Disputes
-from lsdf_stream.engine.bad_data.meters import Meters
-from lsdf_stream.engine.bad_data.meters import Streak
-from lsdf_stream.engine.estimation.history import History
-from lsdf_stream.engine.estimation.window import Window
-from lsdf_stream.engine.estimation.scoreboard import Scoreboard
-from lsdf_stream.engine.estimation.impedances import Impedances
-from lsdf_stream.model.resistances import LossSums
-from lsdf_stream.engine.state.grid_state import Topology
-from lsdf_stream.engine.topology.identity import Identity
-from lsdf_stream.engine.topology.identity import Split
+from lsdf_stream.engine.bad_data.meters import Meters, Streak
+from lsdf_stream.engine.bad_data.noise import Noise, Tally
 from lsdf_stream.engine.estimation.accumulator import Accumulator
-from lsdf_stream.model.sums import Sums
-from lsdf_stream.engine.bad_data.noise import Noise
-from lsdf_stream.engine.bad_data.noise import Tally
-from lsdf_stream.model.linear import Linear
-from lsdf_stream.model.support import Support
-from lsdf_stream.model.ridge import Prior
-from lsdf_stream.engine.state.grid_state import Solution
-from lsdf_stream.engine.estimation.factors import Factors
-from lsdf_stream.model.physics import Linearisation
-from lsdf_stream.engine.estimation.factors import Slopes
 from lsdf_stream.engine.estimation.anchored import Correction
 from lsdf_stream.engine.estimation.drift import DriftWatch
-from lsdf_stream.engine.topology.confirmation import Held
-from lsdf_stream.engine.topology.identity import Change
+from lsdf_stream.engine.estimation.factors import Factors, Slopes
+from lsdf_stream.engine.estimation.history import History
+from lsdf_stream.engine.estimation.impedances import Impedances
+from lsdf_stream.engine.estimation.scoreboard import Scoreboard
+from lsdf_stream.engine.estimation.window import Window
+from lsdf_stream.engine.ingest.alignment import Declaration, Sample
+from lsdf_stream.engine.ingest.layout import Layout
+from lsdf_stream.engine.ingest.timeline import Timeline
 from lsdf_stream.engine.state.codec import Schema
+from lsdf_stream.engine.state.grid_state import Counts, GridState, Reconciled, Solution, Topology
+from lsdf_stream.engine.topology.confirmation import Held
+from lsdf_stream.engine.topology.declarations import Declarations
+from lsdf_stream.engine.topology.identity import Change, Identity, Split
+from lsdf_stream.model.disputes import Disputes
+from lsdf_stream.model.linear import Linear
+from lsdf_stream.model.physics import Linearisation
+from lsdf_stream.model.resistances import LossSums
+from lsdf_stream.model.ridge import Prior
+from lsdf_stream.model.sums import Sums
+from lsdf_stream.model.support import Support
 
 FORMAT = 2
 
@@ -56,7 +46,7 @@ _KEYS: dict[type, str] = {
     Disputes: "branches buses",
     Meters: "previous absent stuck reversed late streaks shown",
     Streak: "length repeated mirrored",
-    History: "readings residuals earlier current unlearned time",
+    History: "readings residuals earlier identities current unlearned time",
     Window: "values added",
     Scoreboard: "by_row by_snapshot",
     Impedances: "resistances reactances r_error draws losses loops lossy scores count next_fit fits",

@@ -79,9 +79,10 @@ class BranchTest:
         now, before, usual = np.abs(flows[1:]), np.abs(flows[:-1]), np.abs(self.usual)
         fallen = now < thresholds.FALLEN * np.maximum(before, usual) - _NOTHING
         fallen &= (self.silent(now) | ~self.model.metered) & ~self.is_open
-        exact = (now == 0) & self.model.metered & ~self.is_open
-        rounding = thresholds.ALARM * (self.test.noise.resolution + _NOTHING)
-        clear = self.steady & (before > usual / 2) | exact & (before > rounding)
+        # In a rounded feed, a small flow reads exactly zero by chance.
+        rounding = thresholds.ALARM * self.test.noise.resolution
+        exact = (now == 0) & (np.maximum(before, usual) >= rounding) & self.model.metered & ~self.is_open
+        clear = self.steady & (before > usual / 2) | exact & (before > rounding + _NOTHING)
         abrupt = fallen & (now < thresholds.FALLEN * before) & clear & self.model.metered
         return Falls(flows[1:], flows[:-1], fallen, exact, abrupt)
 
