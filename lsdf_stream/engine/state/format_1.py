@@ -73,15 +73,14 @@ def migrate(grid: Grid, records: list[Any], arrays: Mapping[str, NDArray[Any]]) 
     old = _Stored(records, arrays)
     adopt_ids(grid, old.layout)
     root, current = old.root, None if old.root["current"] is None else records[old.root["current"]]
-    counts, starting = old.decode(Counts, len(records) - 1), True
     if current and (current["opening"] is None or root["changed_at"] is not None):
         _replay(grid, old, current)
-        starting = False
+        _restore_meters(grid, old)
     elif current:
         grid.state.first = _declaring(grid, old.samples(old.readings(current) * old.signs), old, current)
         grid.state.meters.absent = np.zeros(len(old.layout.meters))
     state = grid.state
-    state.counts, state.layout, state.timeline = counts, old.layout, old.timeline
+    state.counts, state.layout, state.timeline = old.decode(Counts, -1), old.layout, old.timeline
     state.now, state.newest, state.variants = root["now"], root["newest"], root["variants"]
     if current is None:
         return
@@ -93,23 +92,14 @@ def migrate(grid: Grid, records: list[Any], arrays: Mapping[str, NDArray[Any]]) 
         label_ahead=root["label_ahead"],
         changed_at=root["changed_at"],
     )
-    if starting:
-        for sample in old.held:
-            _take(grid, sample)
-        initialisation.review(grid)
-    else:
-        _restore_meters(grid, old)
+    initialisation.review(grid)
     if current["solution"] is not None:
         publishing.solve(grid, "resume")
-    for sample in () if starting else old.held:
-        _take(grid, sample)
-
-
-def _take(grid: Grid, sample: Sample) -> None:
-    if grid.state.first is None:
-        following.take(grid, sample)
-    else:
-        initialisation.take(grid, sample, grid.state.layout)
+    for sample in old.held:
+        if grid.state.first is None:
+            following.take(grid, sample)
+        else:
+            initialisation.take(grid, sample, old.layout)
 
 
 def _declaring(grid: Grid, samples: list[Sample], old: _Stored, topology: Record) -> list[Sample]:
