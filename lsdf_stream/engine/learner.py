@@ -157,7 +157,7 @@ class Learner:
             grid.state = self._grid.state
             initialisation.review(grid)
         layout, topology = grid.state.layout, grid.state.current
-        sums = topology.accumulator.sums(grid.settings.forgetting) if topology else Sums(0, 0)
+        sums = topology.accumulator.read(grid.settings.forgetting) if topology else Sums(0, 0)
         return layout.buses, layout.rows, *sums.uncentred()
 
     @property

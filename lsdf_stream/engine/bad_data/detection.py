@@ -98,7 +98,8 @@ class ResidualTest:
         residuals[at, constraint] += steps @ signatures
         deviations[snapshots, meters] += steps
         readings = readings.copy()
-        readings[snapshots, meters] = deviations[snapshots, meters] + centre[meters]
+        # Rounded to a watt, so that the last digits, which depend on the block, never reach a regression.
+        readings[snapshots, meters] = (deviations[snapshots, meters] + centre[meters]).round(6)
         return Filled(readings, deviations, residuals)
 
     def touched(self, meters: Flags) -> Flags:

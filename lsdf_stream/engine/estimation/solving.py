@@ -31,7 +31,7 @@ def evidence_of(grid: Grid, topology: Topology) -> anchored.Evidence:
     # Without a network, or a prior, there is nothing else to start from.
     enough = LENGTH if physics else thresholds.FIRST if topology.prior else 1
     sums = (
-        (lambda: topology.accumulator.sums(grid.settings.forgetting)) if topology.distinct > enough else None
+        (lambda: topology.accumulator.read(grid.settings.forgetting)) if topology.distinct > enough else None
     )
     return anchored.Evidence(
         topology.layout, history, grid.open_rows(topology), physics, topology.prior, sums, topology.distinct
@@ -107,7 +107,7 @@ def _make_room(grid: Grid) -> None:
 
 
 def _plain(grid: Grid, topology: Topology) -> tuple[Factors, Support, int]:
-    sums, open_rows = topology.accumulator.sums(grid.settings.forgetting), grid.open_rows(topology)
+    sums, open_rows = topology.accumulator.read(grid.settings.forgetting), grid.open_rows(topology)
     fit = solve_plain(sums)
     noise = unexplained(sums, probe_rows(sums.flow_scatter))
     noise = noise if np.isfinite(noise) else 1e-2 * float(sums.flow_scatter.mean()) / sums.weight

@@ -133,7 +133,12 @@ def _by_prediction(branches: BranchTest, falls: Falls, filled: Filled, alarmed: 
     # A flow that stops with an injection of its size was that injection's.
     loads, plants = branches.stopped_inputs(filled)
     flow, injection = np.abs(branches.usual), np.abs(branches.test.noise.centre[: len(loads)])
-    behind = falls.abrupt & (flow < 1.2 * injection @ (loads | plants))
+    stopped = injection * (loads | plants)
+    behind = (
+        falls.abrupt
+        & (flow < 1.2 * stopped.sum())
+        & (flow @ falls.abrupt > thresholds.EXPLAINS * stopped.max())
+    )
     found &= ~behind
     if loads.any() and (radial := behind & (flow > 0.95 * injection @ loads)).any():
         found[np.argmax((flow * radial).astype(np.float32))] = True

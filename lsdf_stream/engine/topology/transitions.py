@@ -6,7 +6,7 @@ import numpy as np
 
 from lsdf_stream.engine import tuning
 from lsdf_stream.engine.bad_data.noise import UNKNOWN_FLOWS, Tally
-from lsdf_stream.engine.estimation.accumulator import Accumulator
+from lsdf_stream.engine.estimation.accumulator import BLOCK, Accumulator
 from lsdf_stream.engine.estimation.carry_over import carried_over
 from lsdf_stream.engine.grid import Grid
 from lsdf_stream.engine.ingest.layout import in_natural_order
@@ -135,8 +135,21 @@ def _trim_memory(grid: Grid) -> None:
     """Drop the least recently used, but first those seen too briefly to have cost anything."""
     settings, kept = grid.settings, grid.state.remembered
     while kept and (
-        len(kept) > settings.remembered_topologies or bytes_held(kept) > settings.remembered_bytes
+        len(kept) > settings.remembered_topologies
+        or sum(_bytes(grid, each) for each in kept) > settings.remembered_bytes
     ):
         most = max(each.count for each in kept)
         slight = [each for each in kept if each.count < min(most / 10, _BRIEF)]
         kept.remove((slight or kept)[0])
+
+
+def _bytes(grid: Grid, topology: Topology) -> int:
+    """What it takes once it has been solved. What it takes now depends on when that was."""
+    inputs, rows = topology.layout.inputs, len(topology.layout.rows)
+    young = grid.network and grid.method == "anchored" and topology.count < BLOCK
+    dense = 0 if young else 12 * inputs**2 + 16 * inputs * rows
+    # Pending snapshots, and a correction's snapshots and slopes.
+    recent = 8 * (min(topology.count, BLOCK) + 2 * BLOCK) * (inputs + rows)
+    return (
+        dense + recent + bytes_held([topology.noise, topology.regression, topology.support, topology.prior])
+    )
