@@ -12,7 +12,7 @@ from lsdf_stream.engine.bad_data.noise import Noise, Tally
 from lsdf_stream.engine.estimation.drift import WATCHED_FROM
 from lsdf_stream.engine.estimation.solving import refit_regression
 from lsdf_stream.engine.grid import Grid
-from lsdf_stream.engine.ingest.network_check import AGAIN_AT, check_network
+from lsdf_stream.engine.ingest.network_check import recheck_network
 from lsdf_stream.engine.state.grid_state import Topology
 from lsdf_stream.engine.topology.buses import stepped_branches
 from lsdf_stream.engine.topology.identity import Identity
@@ -35,8 +35,7 @@ def tune(grid: Grid, topology: Topology) -> bool:
         drifted |= _drifted(grid, topology)
         learn_impedances(grid, topology)
     if 0 < state.reconcile_at <= history.current and not topology.identity.splits:
-        check_network(grid, topology.identity, history.readings.last(min(history.current, AGAIN_AT)))
-        state.reconcile_at = 0
+        recheck_network(grid, topology)
     if topology.count >= topology.carried_until:
         topology.prior, topology.unnamed = None, False
         grid.warn("unnamed", None)

@@ -58,7 +58,7 @@ def take_with_new_ids(grid: Grid, sample: Sample, layout: Layout) -> None:
     readings = np.where(
         np.isnan(sample.readings), layout.widened(old, found.repair.readings), sample.readings
     )
-    check_network(grid, identity, readings[None])
+    check_network(grid, identity, readings[None], again=True)
     state.reconcile_at = thresholds.FIRST
     following.switch(
         grid, identity, change, "closed" if flagged else "measurements", [sample], readings[None]

@@ -12,8 +12,9 @@ from lsdf_stream.engine.grid import Grid
 from lsdf_stream.engine.ingest.alignment import Declaration, Sample
 from lsdf_stream.engine.ingest.completeness import incomplete, what_is_missing
 from lsdf_stream.engine.ingest.layout import in_natural_order
+from lsdf_stream.engine.ingest.network_check import needs_verifying, newly_built, verify_network
 from lsdf_stream.engine.state.grid_state import Topology
-from lsdf_stream.engine.topology import transitions
+from lsdf_stream.engine.topology import switches, transitions
 from lsdf_stream.engine.topology.confirmation import Held, before_the_next, lasting_change
 from lsdf_stream.engine.topology.diagnosis import Diagnosis
 from lsdf_stream.engine.topology.identity import Change, Identity
@@ -34,7 +35,12 @@ def take(grid: Grid, sample: Sample) -> None:
     if (sample.declared or state.declarations.waiting) and _follow_declared(grid, topology, sample, found):
         return
     sample = replace(sample, declared=Declaration())
-    if found.change:
+    if (not found.fits or found.repair.flagged.any()) and (built := newly_built(grid, topology, sample.readings)):
+        release(grid)
+        identity = topology.identity
+        _suppose_open(topology, built)
+        switch(grid, identity, Change(closed=built), "measurements", [sample], found.repair.readings[None])
+    elif found.change:
         state.held.append(Held(sample, found.repair.readings, found.change, found.fits))
         if len(state.held) >= thresholds.CONFIRMING:
             decide(grid)
@@ -112,6 +118,10 @@ def switch(
     declarations.label_ahead, declarations.changed_at = False, state.counts.learned
     if old.layout is state.layout:
         tuning.end_segment(grid, old)
+        if needs_verifying(grid, change.closed):
+            readings = pipeline.prepared(grid, old, np.array([sample.readings for sample in samples]))
+            if verify_network(grid, identity, readings):
+                repaired = np.where(np.isnan(readings), repaired, readings)
     new = transitions.enter(grid, identity, repaired)
     new.unnamed |= bool(change.unnamed) and not new.count
     grid.warn("unnamed", _UNNAMED if new.unnamed and grid.network else None)
@@ -179,6 +189,14 @@ def _follow_declared(grid: Grid, topology: Topology, sample: Sample, found: Diag
     said.note(sample.declared)
     branches = grid.branch_test(topology)
     flagged = said.due(old, branches if grid.settings.detect_topology else None, found.repair.readings)
+    usable = pipeline.prepared(grid, topology, sample.readings[None])[0]
+    unrepaired = np.where(np.isnan(usable), found.repair.readings, usable)
+    if by_switch := switches.switches_in(grid, flagged):
+        may_wait = grid.settings.detect_topology and said.waited <= thresholds.LEADING
+        if may_wait and switches.is_ahead_of_the_flows(grid, topology, flagged, unrepaired):
+            said.waiting, flagged = said.waiting | flagged.opened | flagged.closed, Change()
+        else:
+            flagged = switches.with_their_lines(grid, topology, flagged, unrepaired)
     if said.contradicted:
         named = name_some(sorted(said.contradicted))
         grid.warn(
@@ -205,8 +223,10 @@ def _follow_declared(grid: Grid, topology: Topology, sample: Sample, found: Diag
     awaited = known and (known.open_branches ^ identity.open_branches) & set(topology.layout.branches)
     if known and not (awaited and (change or grid.settings.detect_topology)):
         identity = known
-    usable = pipeline.prepared(grid, topology, sample.readings[None])[0]
     repaired = identify(branches.test, usable, pipeline.past_of(grid, topology), any_topology=True).readings
+    if by_switch:
+        # The old topology's balances no longer hold, so they cannot repair anything.
+        identity, repaired = switches.as_now_explained(grid, topology, identity), unrepaired
     samples, source = [*(each.sample for each in early), sample], "closed" if flagged else "topology"
     switch(grid, identity, change, source, samples, np.array([*(each.repaired for each in early), repaired]))
     said.label_ahead = relabelled and not change and identity is not known

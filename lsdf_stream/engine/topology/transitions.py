@@ -19,7 +19,6 @@ from lsdf_stream.model.linear import Linear
 
 _AFTER_OUTAGE, _OTHERWISE = 0.02, 0.15  # the standard error of carried-over factors
 _BRIEF = 16  # snapshots: a topology with fewer has cost little to learn
-_VERIFIED_AFTER = 8  # snapshots with a branch closed for the first time
 
 
 def enter(grid: Grid, identity: Identity, readings: Floats) -> Topology:
@@ -37,8 +36,6 @@ def enter(grid: Grid, identity: Identity, readings: Floats) -> Topology:
     tuning.recentre(grid, new, readings, (known or old).noise if old.layout is state.layout else new.noise)
     if not grid.network and not new.count:
         _doubt_the_regression(old, new)
-    if state.reconciled.unverified - identity.open_branches:
-        state.reconcile_at = _VERIFIED_AFTER
     grid.outcome.invalidated |= old.solution is not None
     grid.outcome.published = False
     return new
