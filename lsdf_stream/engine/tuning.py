@@ -175,7 +175,7 @@ def report_step(
 
 def _drifted(grid: Grid, topology: Topology) -> bool:
     settings, history = grid.settings, grid.state.history
-    if topology.distinct < WATCHED_FROM or np.isinf(settings.drift_ratio):
+    if topology.distinct < max(WATCHED_FROM, topology.layout.inputs // 2) or np.isinf(settings.drift_ratio):
         return False
     recent, new = topology.layout.split(history.segment()), min(history.unlearned, history.current)
     drift = topology.drift.update(

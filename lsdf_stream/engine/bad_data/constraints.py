@@ -99,6 +99,9 @@ class Constraints:
         """The diagonal of G' W G: one over the variance with which each meter's error can be estimated."""
         return np.asarray(weights @ self.squares)
 
+    def meters_in(self, constraints: Flags) -> Flags:
+        return np.asarray(constraints @ self.squares > 0)
+
     def branch_flows(self, readings: Floats) -> Floats:
         """Snapshots x branches."""
         return np.asarray(self.averaging @ readings.T).T
@@ -117,6 +120,15 @@ class Kirchhoff(Constraints):
 
     def branch_flows(self, readings: Floats) -> Floats:
         return self.physics.metering.branch_flows(*self.layout.split(readings)).T
+
+    @cached_property
+    def witnesses(self) -> Indices:
+        """Pairs x 2: the balance in which each of a branch's two meters takes part, or -1."""
+        pairs = _pairs(self.layout)
+        balances = self.matrix[pairs.shape[0] : self.independent].tocoo()
+        of_meter = np.full(pairs.shape[1], -1)
+        of_meter[balances.col] = balances.row + pairs.shape[0]
+        return np.asarray(of_meter[pairs.indices].reshape(-1, 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +166,10 @@ class Regression(Constraints):
         rows = np.tile(np.flatnonzero(self.dependent), len(inputs))
         dense = self.factors.T[meters[inputs]].ravel(), rows, np.r_[0, np.cumsum(counts)]
         return columns - sparse.csc_array(dense, shape=columns.shape)
+
+    def meters_in(self, constraints: Flags) -> Flags:
+        inputs = np.arange(len(self.layout.meters)) < self.layout.inputs
+        return np.asarray(super().meters_in(constraints) | inputs & constraints[self.independent :].any())
 
     def project(self, weighted: Floats) -> Floats:
         projected = super().project(weighted)

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from lsdf_stream.engine import thresholds
-from lsdf_stream.engine.bad_data.constraints import Constraints
+from lsdf_stream.engine.bad_data.constraints import Constraints, Kirchhoff
 from lsdf_stream.engine.bad_data.noise import Noise
 from lsdf_stream.model.arrays import Flags, Floats, scaled
 
@@ -65,12 +65,32 @@ class ResidualTest:
         """Snapshots x constraints: the residuals that are significant, and large enough to matter."""
         alarms = np.abs(filled.residuals) > self._limits
         if len(suspect := np.flatnonzero(alarms.any(axis=1))):
+            alarms[suspect] &= ~self.loss_steps(filled.residuals[suspect])
+        if len(suspect := np.flatnonzero(alarms.any(axis=1))):
             alarms[suspect] &= self.significant(Filled(*(each[suspect] for each in filled)))
         return alarms
 
     def significant(self, filled: Filled) -> Flags:
         """The residuals that neither noise nor the model's errors explain."""
         return np.asarray(filled.residuals**2 > thresholds.ALARM**2 * self.variances(filled.deviations))
+
+    def loss_steps(self, residuals: Floats) -> Flags:
+        """The branches whose two ends disagree only because reactive flows have changed their loss.
+
+        A bad meter would unbalance its bus by as much. Where several losses step at once, that must be beyond doubt.
+        """
+        steps = np.zeros(residuals.shape, dtype=bool)
+        if isinstance(self.model, Kirchhoff):
+            buses = self.model.witnesses
+            pairs = residuals[:, : len(buses)]
+            large = (np.abs(pairs) > self._limits[: len(buses)]) & (buses >= 0).all(axis=1)
+            at, pair = np.nonzero(large)
+            errors = -residuals[at[:, None], buses[pair]] * np.sign(pairs[at, pair])[:, None]
+            shown = errors > np.abs(pairs[at, pair])[:, None] / 2
+            several = np.bincount(at, ~shown.any(axis=1))[at] > 1
+            shown[several] &= (errors > thresholds.ALARM * np.sqrt(self.variance[buses[pair]]))[several]
+            steps[at, pair] = ~shown.any(axis=1)
+        return steps
 
     def fill(self, readings: Floats, weights: Floats | None = None) -> Filled:
         """Weighted least squares for the missing readings. All snapshots share one sparse system."""

@@ -59,14 +59,18 @@ def identify(test: ResidualTest, readings: Floats, past: Past, *, any_topology: 
     weights = trust / test.variance
     flagged, late = np.zeros(len(readings), dtype=bool), past.late & ~np.isnan(readings)
     as_read = filled = test.fill(readings[None], weights)
+    trust[test.loss_steps(filled.residuals)[0]] = _IGNORED
+    weights = trust / test.variance
     allowed = min(3 + len(readings) // 100, len(model.layout.rows) // 4 + 1)
-    while (test.alarms(filled)[0] & binding).any():
+    while (alarms := test.alarms(filled)[0] & binding & (trust > _IGNORED)).any():
         if late.any() and not flagged.any():
             flagged |= late
         else:
-            meters, error = _likeliest(test, filled, weights, last, flagged | np.isnan(readings))
+            meters, error = _likeliest(
+                test, filled, weights, last, flagged | np.isnan(readings) | ~model.meters_in(alarms)
+            )
             flagged[meters] = True
-            allowed -= not _is_stale(readings[meters[0]], last[meters[0]], error)
+            allowed -= not (any_topology and _is_stale(readings[meters[0]], last[meters[0]], error))
             if allowed < 0 or not error or flagged.mean() > _MOST_FLAGGED:
                 return Repair.of_nothing(as_read, explained=False)
         without = np.where(flagged, np.nan, readings)[None]

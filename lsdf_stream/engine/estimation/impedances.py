@@ -17,7 +17,7 @@ from lsdf_stream.model.resistances import LossSums
 _FILE_SPREAD = 0.1  # of log x: what a network file is taken to be off by
 _GUESS_SPREAD = 1.0  # the same for a branch that has no impedance
 _KNOWN_SPREAD = 1e-3  # for the degrees of a phase shifter
-_GROWTH = 1.125  # a fit changes little until its sums have grown, so the cost of fitting fades away
+_GROWTH = 1.25  # a fit changes little until its sums have grown, so the cost of fitting fades away
 _LONGEST_WAIT = 1024  # snapshots between fits
 _SCORE_MEMORY = 0.9  # the weight that earlier scores keep at each fit
 

@@ -70,7 +70,10 @@ class BranchTest:
         )
         if len(rest := np.flatnonzero(falls.fallen.any(axis=1) & ~hinted)):
             evidence = self.evidence(filled.residuals[rest], 1 / self.test.variance)
-            significant = evidence**2 > thresholds.OUTAGE**2 * self.usual_information
+            sudden = np.abs(falls.before[rest]) > self.zero_band
+            significant = evidence**2 > thresholds.OUTAGE**2 * (
+                self.usual_information + self._swayed * ~sudden
+            )
             hinted[rest] = (significant & falls.fallen[rest]).any(axis=1)
         return np.asarray(hinted)
 
@@ -114,6 +117,11 @@ class BranchTest:
     def usual_information(self) -> Floats:
         """`s' W s`. It is zero for a branch that is in no loop."""
         return np.asarray((1 / self.test.variance) @ self.model.steps.power(2))
+
+    @cached_property
+    def _swayed(self) -> Floats:
+        """What a new voltage schedule adds to the variance of the evidence."""
+        return np.asarray((self.model.voltage_steps / self.test.variance) ** 2 @ self.model.steps.power(2))
 
     @cached_property
     def overlooked(self) -> Flags:
