@@ -103,7 +103,7 @@ def _bases(factors: "FactorSet", injections: Floats) -> NDArray[Any]:
     """What the prediction of each case (cases x buses) rests on."""
     rank = np.zeros(len(injections), dtype=np.intp)
     if factors._support and factors.quality != "insufficient":
-        rank[np.array([factors._support.distance(case) for case in injections]) <= 1] = 2
+        rank[factors._support.distances(injections) <= 1] = 2
     if factors.method == "anchored" and factors.network and len(unseen := np.flatnonzero(rank == 0)):
         rank[unseen] = _balanced(factors, injections[unseen])
     return _BASES[rank]
