@@ -7,7 +7,7 @@ import pytest
 from lsdf_stream.client import Client
 from lsdf_stream.config import KafkaConfig
 from lsdf_stream.feed import wire
-from lsdf_stream.feed.log import BrokerError
+from lsdf_stream.feed.log import BrokerError, Message
 from tests.support.kafka_admin import Administrator
 from tests.support.kafka_broker import Cluster
 from tests.support.kafka_fixtures import fresh_names, require_kafka
@@ -100,12 +100,18 @@ def test_a_silent_broker_stops_only_what_it_alone_holds(driver, admin, cluster):
         assert_sums_of(saved_learners(driver.config)[grid], stream)
 
 
-def test_too_few_replicas_in_sync_are_named_and_lose_nothing(driver, admin, cluster):
-    names = driver.config.kafka
+def test_a_replaced_leader_and_too_few_replicas_in_sync_are_named_and_lose_nothing(driver, admin, cluster):
+    names, other = driver.config.kafka, f"{driver.config.kafka.group_id}.other"
     admin.create(names.events_topic, {"min.insync.replicas": "3"}, [[1, 2, 3]])
-    with driver.running():
+    admin.create(other, replicas=[[3, 1, 2]])
+    with driver.running(), names.model_copy(update={"timeout_seconds": 30}).connect() as patient:
         driver.settle()
+        patient.describe(other)
+        patient.append(message := [Message(other, b"k", b"v")])
         with cluster.brokers[3].silent():
+            with pytest.raises(BrokerError, match="a leader was replaced while the write was waiting"):
+                patient.append(message)
+            assert patient.append(message) == [1]
             until(lambda: [len(part.isrs) for part in admin.partitions(names.events_topic).values()] == [2])
             retrying(lambda: driver.send(mesh(100)))
             driver.until(lambda: "min.insync.replicas" in driver.problem("publishing"))
@@ -116,9 +122,8 @@ def test_too_few_replicas_in_sync_are_named_and_lose_nothing(driver, admin, clus
 
 
 def test_faults_leave_no_trace(cluster, tmp_path):
-    # A restart of all three brokers is left to the benchmark, for its cost.
-    result = FaultRun(cluster, tmp_path, seed=0).run(
-        [fault for fault in FAULTS if fault != "cluster_restart"]
-    )
+    # The slow ones, and those that the faults inside a step cover, are left to the benchmark.
+    left_out = ("kill", "pause", "broker_restart", "cluster_restart")
+    result = FaultRun(cluster, tmp_path, seed=0).run([fault for fault in FAULTS if fault not in left_out])
     assert result["resent snapshots dropped"] > 0
     assert result["dead letters"] > 0

@@ -9,9 +9,10 @@ from kafka import IsolationLevel, KafkaAdminClient, OffsetSpec, TopicPartition, 
 from kafka.admin import ConfigResource
 
 from lsdf_stream.feed.kafka.clients import Clients
-from lsdf_stream.feed.log import Numbering, Positions, Topic, TopicSettings
+from lsdf_stream.feed.log import BrokerError, Numbering, Positions, Topic, TopicSettings
 
 _RETRY_SECONDS = 0.2
+_LOOK_SECONDS = 2.0
 _NO_LEADER = -1
 _PASSING = (
     errors.RetriableError,
@@ -26,17 +27,11 @@ _Ranges = dict[int, tuple[int, int]]
 
 
 class Admin:
-    """
-    Attributes:
-        leader_changes: rises when a partition of a topic that was asked about gets another leader.
-            A client that was started before may still be waiting for the old one.
-    """
-
     def __init__(self, clients: Clients) -> None:
-        self.leader_changes = 0
         self._clients = clients
         self._client: Any = self._start()
         self._leaders: dict[str, dict[int, int]] = {}
+        self._leader_changes, self._looked_at = 0, 0.0
         self._ask_alone_at: dict[int, float] = {}
 
     def _start(self) -> Any:
@@ -64,14 +59,26 @@ class Admin:
         """Also notes the leaders of all topics that were asked about before."""
         action, names = f"look up the topic {topic} in", list({topic, *self._leaders})
         topics = {one["name"]: one for one in self._ask(action, lambda admin: admin.describe_topics(names))}
+        self._looked_at = time.monotonic()
         for name, one in topics.items():
             leaders = {part["partition_index"]: part["leader_id"] for part in one["partitions"]}
-            self.leader_changes += (self._leaders.get(name) or leaders) != leaders
+            self._leader_changes += (self._leaders.get(name) or leaders) != leaders
             self._leaders[name] = leaders
         problem = errors.for_code(topics[topic]["error_code"])
         if problem not in (errors.NoError, errors.UnknownTopicOrPartitionError):
             raise self._clients.error(action, problem(topic))
         return topics[topic] if problem is errors.NoError else None
+
+    def leader_changes(self) -> int:
+        """Rises when a partition of a topic that was asked about gets another leader.
+
+        A client that was started before may still be waiting for the old one.
+        """
+        if self._leaders and time.monotonic() - self._looked_at > _LOOK_SECONDS:
+            with suppress(BrokerError):  # The client that waits has its own error to give.
+                self._metadata(next(iter(self._leaders)))
+            self._looked_at = time.monotonic()
+        return self._leader_changes
 
     def leaderless(self, topic: str) -> list[int]:
         """As far as is known."""
@@ -100,7 +107,9 @@ class Admin:
         try:
             ranges = self._offsets(topic, trusted)
         except _PASSING:
-            doubted |= dict.fromkeys(trusted.values(), 0.0)
+            self._metadata(topic)  # The cluster may have replaced the silent leader during the wait.
+            leaders = self._leaders[topic]
+            doubted |= dict.fromkeys({*leaders.values()} - {_NO_LEADER, *doubted}, 0.0)
         for node in doubted.keys() & leaders.values():
             own = {part for part, leader in leaders.items() if leader == node}
             if (asked_at := time.monotonic()) >= doubted[node] or not own.isdisjoint(needed):

@@ -141,6 +141,7 @@ class KafkaMembership(_Consumer):
         session_ms = int(session * 1000)
         started = clients.consumer(
             group_id=group,
+            request_timeout_ms=int(clients.attempt * 1000),  # A join has a longer one of its own.
             session_timeout_ms=session_ms,
             heartbeat_interval_ms=min(session_ms // 4, 1000),
             max_poll_interval_ms=2 * session_ms + int(clients.timeout * 1000),

@@ -1,6 +1,8 @@
 """One thread's connection to a cluster. A client that fails is replaced, and the others are kept."""
 
+import time
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Self
 
 from kafka import KafkaProducer, errors
@@ -13,6 +15,7 @@ from lsdf_stream.feed.log import BrokerError, Message, Numbering, Positions, Top
 
 _LARGEST_REQUEST = 64 << 20
 _RETRY_MS = 100
+_WAIT_SECONDS = 1.0
 
 
 class KafkaLog:
@@ -53,7 +56,7 @@ class KafkaLog:
     def offer(self, messages: Sequence[Message]) -> list[int | BrokerError]:
         if not messages:
             return []
-        if self._changes_seen != self._admin.leader_changes:
+        if self._changes_seen != self._admin.leader_changes():
             self._close_producer()
         self._producer = self._producer or self._start_producer()
         with self._clients.timing():
@@ -74,23 +77,37 @@ class KafkaLog:
         except Exception as error:
             unsent = [error] + [errors.Cancelled()] * (len(messages) - len(futures) - 1)
         results: list[int | Exception] = []
-        patience = self._clients.timeout
+        patient = True
         # Each future is asked, since flush() also returns when messages have expired.
         for future in futures:
+            patient = patient and self._wait_for(future)
             try:
-                results.append(future.get(timeout=patience).offset)
+                results.append(future.get(timeout=0).offset)
             except Exception as error:
                 results.append(error)
-                patience = patience if future.is_done else 0
         return [*results, *unsent]
 
+    def _wait_for(self, future: Any) -> bool:
+        """False once the time is up, which is cut short when the producer may await a former leader."""
+        deadline = time.monotonic() + self._clients.timeout
+        while not future.is_done and (left := deadline - time.monotonic()) > 0:
+            with suppress(Exception):  # `_send` takes it from the future.
+                future.get(timeout=min(left, _WAIT_SECONDS))
+            if not future.is_done and self._changes_seen != self._admin.leader_changes():
+                deadline = min(deadline, time.monotonic() + _WAIT_SECONDS)
+        return bool(future.is_done)
+
     def _not_written(self, topic: str, error: Exception) -> BrokerError:
-        leaderless = self._admin.leaderless(topic) if isinstance(error, errors.KafkaTimeoutError) else []
-        cause = f"partition {leaderless[0]} has no leader" if leaderless else error
+        cause: str | Exception = error
+        if isinstance(error, errors.KafkaTimeoutError):
+            if leaderless := self._admin.leaderless(topic):
+                cause = f"partition {leaderless[0]} has no leader"
+            elif self._changes_seen != self._admin.leader_changes():
+                cause = "a leader was replaced while the write was waiting"
         return self._clients.error(f"write to {topic} in", cause, "Write")
 
     def _start_producer(self) -> Any:
-        self._changes_seen = self._admin.leader_changes
+        self._changes_seen = self._admin.leader_changes()
         timeout_ms = int(self._clients.timeout * 1000)
         return self._clients.start(
             KafkaProducer,
@@ -112,7 +129,7 @@ class KafkaLog:
             self._producer = None
 
     def cursor(self, *topics: str) -> KafkaCursor:
-        return KafkaCursor(self._clients, Numbering(topics), lambda: self._admin.leader_changes)
+        return KafkaCursor(self._clients, Numbering(topics), self._admin.leader_changes)
 
     def join(self, group: str, *topics: str) -> KafkaMembership:
         return KafkaMembership(self._clients, Numbering(topics), group, self._session_timeout)
