@@ -30,8 +30,9 @@ from lsdf_stream.feed.log import Message, Record, ensure_topic
 from lsdf_stream.formats.messages.snapshot import encode_json
 from lsdf_stream.formats.tags.readings import encode_tags
 from lsdf_stream.service.schemas.unframing import Unframer
-from tests.support.apicurio import Apicurio, apicurio_archive
+from tests.support.apicurio import Apicurio
 from tests.support.kafka_fixtures import require_kafka
+from tests.support.maven import apicurio_archive
 from tests.support.service import ROOT, Driver, assert_sums_of, mesh, saved_learners
 from tests.support.service_mocks import answering
 

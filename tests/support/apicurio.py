@@ -4,15 +4,9 @@ import subprocess
 import tarfile
 from pathlib import Path
 
-from tests.support.kafka_broker import free_port, from_maven
+from tests.support.kafka_broker import free_port
+from tests.support.maven import apicurio_archive
 from tests.support.service import until
-
-VERSION = "2.3.1.Final"
-
-
-def apicurio_archive():
-    artifact = f"io.apicurio:apicurio-registry-app:{VERSION}:tar.gz:all"
-    return next(from_maven(f"apicurio-{VERSION}", "copy", f"-Dartifact={artifact}").glob("*.tar.gz"))
 
 
 class Apicurio:

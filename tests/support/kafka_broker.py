@@ -1,10 +1,6 @@
 """Apache Kafka on loopback, obtained through Maven. Run this module to have one broker for yourself."""
 
 import argparse
-import fcntl
-import hashlib
-import os
-import shutil
 import signal
 import socket
 import subprocess
@@ -15,48 +11,16 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-POM = Path(__file__).with_name("kafka-pom.xml")
-CACHE = Path(__file__).parents[2] / ".cache"
+from tests.support.maven import KafkaUnavailableError, kafka_jars
+
 CLUSTER_ID = "bHNkZi1zdHJlYW0tdGVzdA"
 START_SECONDS = 180
-
-
-class KafkaUnavailableError(Exception):
-    """Kafka cannot be had on this machine. The message says what to do."""
 
 
 def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
-
-
-def from_maven(name, goal, *options):
-    """The folder that this goal of Maven's dependency plugin has filled, on first use."""
-    folder = CACHE / name
-    if not shutil.which("java") or not (folder.is_dir() or shutil.which("mvn")):
-        raise KafkaUnavailableError(
-            "Kafka needs Java 17+ and Maven: `apt install default-jre-headless maven` or `brew install maven`"
-        )
-    CACHE.mkdir(exist_ok=True)
-    with (CACHE / "kafka.lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not folder.is_dir():
-            partial = CACHE / f"{name}.partial"
-            command = ["mvn", "-B", "-q", "-f", POM, f"dependency:{goal}", f"-DoutputDirectory={partial}"]
-            maven = subprocess.run([*command, *options], capture_output=True, text=True)
-            if maven.returncode:
-                raise KafkaUnavailableError(f"Maven could not download {name}: {maven.stdout[:500]}")
-            partial.rename(folder)
-    return folder
-
-
-def kafka_jars():
-    """The folder of Kafka's jars. KAFKA_VERSION picks another release."""
-    version = os.environ.get("KAFKA_VERSION")
-    name = f"kafka-{version or hashlib.sha256(POM.read_bytes()).hexdigest()[:12]}"
-    chosen = [f"-Dkafka.version={version}"] if version else []
-    return from_maven(name, "copy-dependencies", "-DincludeScope=runtime", *chosen)
 
 
 class Broker:

@@ -6,7 +6,8 @@ import uuid
 import pytest
 
 from lsdf_stream.config import KafkaConfig
-from tests.support.kafka_broker import Broker, KafkaUnavailableError, kafka_jars
+from tests.support.kafka_broker import Broker
+from tests.support.maven import KafkaUnavailableError, kafka_jars
 from tests.support.service import Driver
 
 
