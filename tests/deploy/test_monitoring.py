@@ -12,7 +12,7 @@ from lsdf_stream.service.sender import send_snapshots
 from lsdf_stream.study.changes import Change
 from lsdf_stream.study.simulation import Scenario, simulate
 from tests.support.prometheus import PROMETHEUS, TOKEN, prometheus
-from tests.support.web import CASE, ROOT, eventually, require_tool, running, served
+from tests.support.web import CASE, ROOT, eventually, rated_case, require_tool, running, served
 
 pytestmark = pytest.mark.prometheus
 
@@ -45,7 +45,8 @@ def test_every_alert_has_a_runbook_entry_and_a_test_in_which_it_fires():
 def test_prometheus_scrapes_the_service_and_answers_every_query_of_the_dashboard_and_the_alerts(tmp_path):
     changes = (Change(300, "open", ("4",)), Change(450, "freeze", ("flow_from/1",)))
     snapshots = simulate(CASE, 600, Scenario(changes=changes, announce=("closed",))).measured
-    config = Config(state_dir=tmp_path / "state", checkpoint_seconds=0.2, grids={"north": {"network": CASE}})
+    grids = {"north": {"network": rated_case(tmp_path)}}
+    config = Config(state_dir=tmp_path / "state", checkpoint_seconds=0.2, grids=grids)
     log = MemoryLog()
     with (
         running(config, lambda: log) as service,
@@ -58,6 +59,7 @@ def test_prometheus_scrapes_the_service_and_answers_every_query_of_the_dashboard
         log.append([Message(config.kafka.snapshots_topic, None, b"not a snapshot")])
         eventually(lambda: query('lsdf_snapshots_rejected_total{reason="malformed"} == 1'))
         eventually(lambda: query("lsdf_meter_fault and on () lsdf_checkpoint_age_seconds"))
+        eventually(lambda: query("lsdf_outage_loading_ratio"))
 
         promtool(
             "check", "metrics", given=http.get("/metrics", headers={"Authorization": f"Bearer {TOKEN}"}).text
