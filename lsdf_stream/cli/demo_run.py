@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import typer
 
-from lsdf_stream.config import Config, GridConfig, HttpConfig, KafkaConfig, load_config
+from lsdf_stream.config import Config, GridConfig, HttpConfig, KafkaConfig, SolveConfig, load_config
 from lsdf_stream.engine.outcome import Event
 from lsdf_stream.errors import InputError, LsdfError
 from lsdf_stream.feed.log import BrokerError, Log
@@ -34,6 +34,7 @@ from lsdf_stream.study.simulation import Scenario
 
 METER = "flow_from/line_49"
 STEP = 24  # snapshots for each line of the table: two hours
+SOLVE_EVERY = 12  # an hour: solves by time follow the wall clock, which the demo outruns
 # The meter fails again and again, so that whoever opens the page late still sees it.
 ROUND, ROUNDS = 36 * STEP, 200
 PATIENCE_SECONDS = 120
@@ -51,7 +52,8 @@ def run_demo(broker: str | None, port: int, rate: float, count: int | None) -> N
         log: Log = MemoryLog() if broker is None else stack.enter_context(_broker(kafka))
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="lsdf-demo-")))
         write_demo_network(network := folder / "network.json")
-        config = Config(kafka=kafka, grids={GRID: GridConfig(network=network)}, state_dir=folder / "state")
+        grids, solve = {GRID: GridConfig(network=network)}, SolveConfig(every_snapshots=SOLVE_EVERY)
+        config = Config(kafka=kafka, grids=grids, solve=solve, state_dir=folder / "state")
         service = Service(config, (lambda: log) if broker is None else None)
         address = _open_page(stack, service.board, port)
         running = stack.enter_context(ThreadPoolExecutor(1)).submit(service.run, stop)
