@@ -18,7 +18,6 @@ VARIANTS = {
     "angles": (2, ("angles",)),
     "voltages": (0, ("voltages",)),
     "reactive": (0, ("reactive",)),
-    "voltages-and-reactive": (0, ("voltages", "reactive")),
 }
 
 

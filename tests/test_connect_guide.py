@@ -1,4 +1,4 @@
-"""The examples in docs/connect.md and docs/input-formats.md are true."""
+"""The examples in docs/connect.md, docs/networks.md and docs/input-formats.md are true."""
 
 import os
 import re
@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from lsdf_stream import read_factors
+from lsdf_stream import read_factors, read_network
 from lsdf_stream.config import load_config
 from lsdf_stream.formats.messages.snapshot import REASONS, SnapshotDecoder, to_blocks
 from lsdf_stream.formats.tags.assembler import Assembler
@@ -71,6 +71,20 @@ def test_the_references_breakers_combine_as_it_says(tmp_path):
     assert [values["closed/L1"] for _, values in found] == list(states.values())
 
 
-def test_the_reference_lists_every_reason():
-    table = (DOCS / "input-formats.md").read_text(encoding="utf-8").partition("| Reason |")[2]
-    assert set(re.findall(r"`(\w+)`(?=,| \|)", table)) == set(REASONS)
+def test_the_list_that_the_reference_links_to_has_every_reason():
+    section = (
+        (DOCS / "screening.md").read_text(encoding="utf-8").partition("## Snapshots that are left out")[2]
+    )
+    assert [reason for reason in REASONS if f"`{reason}`" not in section] == []
+
+
+def test_the_commands_on_networks_run(lsdf):
+    for line in examples("networks.md", "sh")[0].splitlines():
+        assert lsdf(line.removeprefix("lsdf-stream ")).code == 0
+    assert read_factors("north.npz").method == "anchored"
+    assert "flow_from,line_0" in Path("tags.csv").read_text()
+
+
+def test_the_branch_table_of_the_page_on_networks_is_read(tmp_path):
+    first, second = read_network(save(tmp_path, examples("networks.md", "csv")[0])).branches
+    assert (first.x_pu, first.rating_mw, second.x_pu) == (0.1, 400, None)
