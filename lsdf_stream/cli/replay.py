@@ -49,7 +49,7 @@ def replay(
     )
     if status.buses > LARGEST_LIVE:
         typer.echo(
-            f"Above {LARGEST_LIVE} buses it solves less often than the service, whose errors are smaller."
+            f"Above {LARGEST_LIVE} buses it solves less often than the service, whose errors may be smaller."
         )
     if factors.parameters:
         typer.echo(f"The effective impedances, which are not nameplate values, are in {out / PARAMETERS}.")

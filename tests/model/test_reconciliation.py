@@ -159,6 +159,25 @@ def test_a_branch_that_carries_power_is_closed_and_one_that_should_but_does_not_
     assert held(planned, read(data)).network == planned.with_open(["planned"])
 
 
+def test_a_flow_that_swings_round_zero_is_not_taken_for_an_open_branch():
+    """A loop flow that the file lacks, as from unequal voltages, cancels the usual flow on L0."""
+    grid = DcGrid.meshed(8)
+    data, ptdf = grid.stream((64,)), grid.ptdf()
+    loop = np.eye(10)[0] - (ptdf[:, 0] - ptdf[:, 1])
+    swing = np.random.default_rng(0).normal(0, 2, 64)
+    moved = np.outer(swing - data.flows[:, 0], np.r_[loop, -loop] / loop[0])
+    noise = np.random.default_rng(1).normal(0, 0.7, moved.shape)
+    assert not held(grid.network, replace(data, flows=data.flows + moved + noise)).network.open_branches
+
+
+def test_readings_in_whole_megawatts_raise_nothing():
+    network, data = case("case57")
+    assert (
+        held(network, replace(data, injections=data.injections.round(), flows=data.flows.round())).findings
+        == {}
+    )
+
+
 def test_a_switch_that_power_passes_is_closed():
     network, data = case()
     breaker = Switch("breaker", branch(network).to_bus, "bay", closed=False)

@@ -10,7 +10,7 @@ from lsdf_stream.model.disputes import Disputes
 from lsdf_stream.model.network import Network
 from lsdf_stream.model.reconciliation.corrections import Correction
 from lsdf_stream.model.reconciliation.current_law import Balances
-from lsdf_stream.model.reconciliation.readings import FEWEST_TO_OUTVOTE, centred, filled, level
+from lsdf_stream.model.reconciliation.readings import FEWEST_TO_OUTVOTE, filled, level
 from lsdf_stream.model.reconciliation.voltage_law import StateEstimate
 
 _WORST_REACTANCE_ERROR = 0.25
@@ -72,8 +72,8 @@ def _idle_flows(balances: Balances) -> Floats:
     flows = level(balances.node_residuals)[nodes] + balances.levels
     shown = (unmetered[nodes] == balances.unmetered) & ~np.isnan(balances.node_residuals[nodes]).all(axis=2)
     shown &= balances.dc.closed & (flows <= balances.node_tolerances[nodes])
-    # A metered flow that is small but real balances its buses better than zero would.
-    shown &= ~balances.metered | (level(centred(balances.ends[0])) > balances.levels / 2)
+    # A true flow may also pass through zero, but it is larger, or its two ends follow each other.
+    shown &= ~balances.metered | (balances.noise > balances.levels / 2)
     return np.where(shown, flows + balances.readings.resolution / 2, np.inf)
 
 

@@ -78,8 +78,12 @@ class Head:
 
     @cached_property
     def _cells(self) -> Cells:
-        rows = next(self._sheet.rows(self._numeric), None)
-        return Cells.of_rows([], len(self._sheet.header)) if rows is None else rows.cells[:_ROWS]
+        if hasattr(self._sheet, "first_cells"):  # a columnar file need not decode whole rows
+            cells: Cells | None = self._sheet.first_cells(_ROWS, self._numeric)
+        else:
+            rows = next(self._sheet.rows(self._numeric), None)
+            cells = None if rows is None else rows.cells[:_ROWS]
+        return Cells.of_rows([], len(self._sheet.header)) if cells is None else cells
 
 
 def time_names(options: TableOptions) -> Sequence[str]:

@@ -42,7 +42,22 @@ class ParquetSheet:
                 place = partial(self._place, before)
                 before += batch.num_rows
                 done = before / file.metadata.num_rows
-                yield Rows(_texts(batch, textless), place, done, _numbers(batch, numbers))
+                texts = {k: batch.column(k) for k in range(batch.num_columns) if k not in textless}
+                yield Rows(_texts(texts, batch.shape), place, done, _numbers(batch, numbers))
+
+    def first_cells(self, count: int, numeric: Collection[int]) -> Cells | None:
+        """The text of the first rows. The columns that hold numbers as expected are not even decoded."""
+        with self._open() as file:
+            names, kinds = file.schema_arrow.names, file.schema_arrow.types
+            wanted = [k for k, kind in enumerate(kinds) if not (k in numeric and _is_number(kind))]
+            # Columns are chosen by name, in which a dot would reach into a nested one.
+            plain = len(set(names)) == len(names) and not any("." in names[k] for k in wanted)
+            batches = file.iter_batches(count, columns=[names[k] for k in wanted] if plain else None)
+            if (batch := next(batches, None)) is None:
+                return None
+            return _texts(
+                {k: batch.column(names[k] if plain else k) for k in wanted}, (len(batch), len(names))
+            )
 
     def rename(self, header: list[str]) -> None:
         self.header = header
@@ -78,9 +93,12 @@ def _numbers(batch: pa.RecordBatch, columns: list[int]) -> Floats:
     return values
 
 
-def _texts(batch: pa.RecordBatch, skipped: Collection[int]) -> Cells:
-    texts = {k: _as_text(batch.column(k)) for k in range(batch.num_columns) if k not in skipped}
-    lengths = np.zeros(batch.shape, np.intp)
+def _texts(columns: dict[int, pa.Array], shape: tuple[int, int]) -> Cells:
+    """The other columns' cells are empty."""
+    if not columns:
+        return Cells.end_to_end(b"", np.zeros(shape, np.intp))
+    texts = {k: _as_text(column) for k, column in columns.items()}
+    lengths = np.zeros(shape, np.intp)
     for column, text in texts.items():
         lengths[:, column] = pc.binary_length(text).to_numpy()
     rows = pc.binary_join_element_wise(*texts.values(), "")
