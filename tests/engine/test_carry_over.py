@@ -88,12 +88,9 @@ def test_only_the_most_recent_topologies_are_remembered():
 def test_remembered_topologies_stay_within_their_bytes():
     none, free = (replayed(tour(), remembered_bytes=limit) for limit in (0, 1 << 30))
     assert (none.status.remembered_topologies, free.status.remembered_topologies) == (0, 5)
-    half = (free.learner.nbytes - none.learner.nbytes) // 2
-    assert (
-        none.learner.nbytes
-        < replayed(tour(), remembered_bytes=half).learner.nbytes
-        <= none.learner.nbytes + half
-    )
+    some = replayed(tour(), remembered_bytes=250_000)
+    assert 0 < some.status.remembered_topologies < 5
+    assert none.learner.nbytes < some.learner.nbytes <= none.learner.nbytes + 250_000
     assert flow_error(none.factors, GRID.stream((20, "L0"), seed=1)) < 1e-3
 
 

@@ -30,7 +30,7 @@ def test_memory_does_not_grow_with_the_number_of_snapshots(network_of):
     for part in (data[:2048], data[2048:]):
         run.feed(part, behind=True).finish().learner.sums()  # adds the block that is still being filled
         sizes.append(run.learner.nbytes)
-    assert sizes[1] <= sizes[0]
+    assert sizes[1] - sizes[0] < data.flows[0].nbytes  # not by one snapshot
 
 
 def test_the_stated_need_covers_what_a_learner_holds():

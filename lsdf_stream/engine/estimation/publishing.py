@@ -159,7 +159,7 @@ def _reusable(grid: Grid, solution: Solution | None, reason: str) -> anchored.Co
     age = grid.state.history.readings.added - correction.fitted_at
     return (
         correction
-        if age < min(_REUSED_BEHIND if grid.behind else _REUSED_FOR, correction.fitted_at / 8)
+        if age < min(_REUSED_BEHIND if grid.behind else _REUSED_FOR, correction.fitted_at / 4)
         else None
     )
 

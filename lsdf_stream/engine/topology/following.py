@@ -35,7 +35,9 @@ def take(grid: Grid, sample: Sample) -> None:
     if (sample.declared or state.declarations.waiting) and _follow_declared(grid, topology, sample, found):
         return
     sample = replace(sample, declared=Declaration())
-    if (not found.fits or found.repair.flagged.any()) and (built := newly_built(grid, topology, sample.readings)):
+    if (not found.fits or found.repair.flagged.any()) and (
+        built := newly_built(grid, topology, sample.readings)
+    ):
         release(grid)
         identity = topology.identity
         _suppose_open(topology, built)
@@ -174,7 +176,11 @@ def _follow_step(
         grid, change.near, residuals[worst], float(np.sqrt(test.variance[worst])), samples[0].time
     )
     tuning.end_segment(grid, topology)
-    tuning.recentre(grid, topology, repaired, topology.noise)
+    noise = topology.noise
+    if topology.unnamed:
+        # Where the model lacks a change, such steps go on, and are the noise of its loops.
+        noise = replace(noise, variance=np.maximum(noise.variance, residuals**2))
+    tuning.recentre(grid, topology, repaired, noise)
     _learn_first(grid, topology, samples)
     publishing.solve(grid, "drift")
 
