@@ -5,10 +5,12 @@ from html import escape
 from io import StringIO
 from math import isfinite
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from matplotlib import rc_context
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+# matplotlib is slow to load, and only the paper's report needs it.
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 LSDF_COLOUR, PTDF_COLOUR, MUTED_COLOUR = "#0b63b6", "#d9730d", "#667085"
 HOT_START_COLOUR, ALARM_COLOUR = "#7a5af8", "#c01048"
@@ -100,7 +102,9 @@ def tiles(facts: Iterable[tuple[str, Cell]]) -> Html:
 
 def panels(
     rows: int = 1, columns: int = 1, *, height: float = 3.0, width: float = 11.0
-) -> tuple[Figure, list[Axes]]:
+) -> "tuple[Figure, list[Axes]]":
+    from matplotlib.figure import Figure
+
     figure = Figure(figsize=(width, height), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, sharex="col").flat)
     for panel in axes:
@@ -110,10 +114,11 @@ def panels(
     return figure, axes
 
 
-def chart(figure: Figure, name: str = "lsdf") -> Html:
-    """Charts that look alike need a `name` each, since their ids are made from it."""
+def chart(figure: "Figure") -> Html:
+    from matplotlib import rc_context
+
     buffer = StringIO()
-    with rc_context({"svg.hashsalt": name}):  # the same chart gives the same bytes
+    with rc_context({"svg.hashsalt": "lsdf"}):  # the same chart gives the same bytes
         figure.savefig(buffer, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     drawing = buffer.getvalue()
     return Html(drawing[drawing.index("<svg") :])

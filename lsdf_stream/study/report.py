@@ -4,11 +4,9 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib import rc_context
-from matplotlib.axes import Axes
 
 from lsdf_stream.engine.outcome import Event, Score, Status
 from lsdf_stream.model.arrays import Floats, Times
@@ -16,25 +14,25 @@ from lsdf_stream.model.factors import FactorSet
 from lsdf_stream.model.snapshots import format_time
 from lsdf_stream.study import page
 from lsdf_stream.study.page import Html, element
+from lsdf_stream.study.report_chart import Curve, Marks, error_chart
 from lsdf_stream.study.report_grid import describe_grid
 
-_MOST_POINTS = 600
 _MOST_LISTED = 200
 _MOST_MESSAGE_CHARACTERS = 500
-_SMALLEST_PLOTTED_MW = 1e-6
 _SCORE_TYPE = [("timestamp", "datetime64[us]"), *((name, "f8") for name in Score._fields[1:])]
 _MODELS = (
     ("LSDF", "", page.LSDF_COLOUR),
     ("Hot-start DC", "hot_start_", page.HOT_START_COLOUR),
     ("DC PTDF", "ptdf_", page.PTDF_COLOUR),
 )
-# A chart shrunk to a phone cannot be read, so it is drawn twice: inches, points and columns of the legend.
-_CHART_SIZES = {"wide": (11.0, _MOST_POINTS, 7), "narrow": (4.2, 150, 2)}
+# A chart shrunk to a phone cannot be read, so it is drawn twice: its pixels, and its points.
+_CHART_SIZES = {"wide": (1056, 600), "narrow": (360, 150)}
+# The colour and dashes of each kind of event, and how many of them are drawn as full lines.
 _MARKS = {
-    "topology_change": (page.ALARM_COLOUR, "-"),
-    "layout_change": ("#1d2433", "-"),
-    "drift": ("#099250", "--"),
-    "suspect_meter": (page.MUTED_COLOUR, ":"),
+    "topology_change": (page.ALARM_COLOUR, "none", 10),
+    "layout_change": ("#1d2433", "none", 10),
+    "drift": ("#099250", "5 4", 10),
+    "suspect_meter": (page.MUTED_COLOUR, "1 3", 3),
 }
 
 
@@ -84,8 +82,7 @@ def write_report(
         parts.append(
             element("label", Html('<input type="checkbox" id="local">'), f" Local time ({clock.name})")
         )
-    with rc_context({"date.converter": "concise", "timezone": "UTC"}):
-        parts += _errors(history[np.isfinite(history["mean"])], notable, clocks)
+    parts += _errors(history[np.isfinite(history["mean"])], notable, clocks)
     parts += _branches_and_meters(status)
     parts += describe_grid(factors, status) if factors else ()
     parts += _events(notable, clocks)
@@ -149,25 +146,19 @@ def _chart(
     clock: _Clock,
     size: str,
 ) -> Html:
-    width, points, legend_columns = _CHART_SIZES[size]
+    width, points = _CHART_SIZES[size]
     bins = np.array_split(history, min(len(history), points))
     times = clock.shift(np.array([part["timestamp"][len(part) // 2] for part in bins]))
-    figure, (upper, lower) = page.panels(2, height=5.2, width=width)
-    for panel, field, label in ((upper, "mean", "Mean error (MW)"), (lower, "max", "Worst row (MW)")):
-        for order, (name, prefix, colour) in enumerate(models):
-            values = np.array([_pooled(part[prefix + field], field) for part in bins]).clip(
-                _SMALLEST_PLOTTED_MW
-            )
-            marker = "." if len(bins) < 30 else ""
-            panel.plot(times, values, color=colour, lw=1, marker=marker, label=name, zorder=5 - order)
-        panel.set(yscale="log", ylabel=label)
-    _mark((upper, lower), events, clock)
-    lower.set_xlabel(f"Time ({clock.name})")
-    if size == "narrow":
-        lower.tick_params(axis="x", labelrotation=45)
-    keys = upper.get_legend_handles_labels()
-    figure.legend(*keys, loc="outside upper center", ncols=legend_columns, frameon=False)
-    return element("div", page.chart(figure, f"{size} {clock.css}"), css=size)
+    panels = {
+        title: [
+            Curve(name, colour, np.array([_pooled(part[prefix + field], field) for part in bins]))
+            for name, prefix, colour in models
+        ]
+        for title, field in (("Mean error (MW)", "mean"), ("Worst row (MW)", "max"))
+    }
+    return element(
+        "div", error_chart(times, panels, list(_marks(events, clock)), clock.name, width), css=size
+    )
 
 
 def _pooled(errors: Floats, field: str) -> float:
@@ -177,22 +168,11 @@ def _pooled(errors: Floats, field: str) -> float:
     return float({"mean": known.mean(), "rms": np.sqrt(np.mean(known**2)), "max": known.max()}[field])
 
 
-def _mark(axes: Sequence[Axes], events: Sequence[Event], clock: _Clock) -> None:
-    for kind, (colour, style) in _MARKS.items():
-        times = np.array([e.timestamp for e in events if e.kind == kind], dtype="datetime64[us]")
-        if not len(times):
-            continue
-        # Marks that would fall on one another are drawn once.
-        ticks = times.astype(np.int64)
-        slots = np.round((ticks - ticks.min()) / (np.ptp(ticks) or 1) * _MOST_POINTS)
-        shown = clock.shift(times[np.unique(slots, return_index=True)[1]])
-        # A crowd of full lines would hide the curves, and the events that matter.
-        height = 1 if len(shown) <= (3 if kind == "suspect_meter" else 10) else 0.06
-        # One broken line makes a far smaller file than a line for each mark.
-        stroke = np.repeat(shown, 3), np.tile([1 - height, 1, np.nan], len(shown))
-        for panel in axes:
-            look: dict[str, Any] = {"color": colour, "ls": style, "label": kind.replace("_", " ")}
-            panel.plot(*stroke, transform=panel.get_xaxis_transform(), lw=1, zorder=1, scaley=False, **look)
+def _marks(events: Sequence[Event], clock: _Clock) -> Iterator[Marks]:
+    for kind, (colour, dashes, most) in _MARKS.items():
+        if times := [event.timestamp for event in events if event.kind == kind]:
+            shifted = clock.shift(np.array(times, dtype="datetime64[us]"))
+            yield Marks(kind.replace("_", " ").capitalize(), colour, dashes, shifted, most)
 
 
 def _branches_and_meters(status: Status) -> Iterator[Html]:

@@ -7,6 +7,7 @@ import pytest
 
 from lsdf_stream.engine.learner import Learner
 from lsdf_stream.engine.outcome import Event, Score
+from lsdf_stream.study.page import ALARM_COLOUR, LSDF_COLOUR, PTDF_COLOUR
 from lsdf_stream.study.report import write_report
 from lsdf_stream.study.simulation import simulate
 from tests.support.web import station
@@ -63,7 +64,23 @@ def test_errors_stand_beside_the_ptdfs_with_events_marked_and_the_worst_branches
     assert ["Last tenth", "DC PTDF", "2", "2", "2"] in rows
     assert ["<time>2026-03-01T04:10:00Z</time>", "topology_change", "Opened L1."] in rows
     assert learner.status().worst_branches[0][0] in [row[0] for row in rows if row]
-    assert "<!-- topology change -->" in page  # the legend's text, as matplotlib notes it in the drawing
+    assert "</svg>Topology change</span>" in page
+
+
+def test_a_curve_and_a_mark_stand_where_the_axes_say(report):
+    steady = (Score(START + k * STEP, 0.1, 0.1, 1.0, 0, 10.0, 10.0, 10.0) for k in range(100))
+    page = report(steady, [Event("topology_change", "north", START + 48 * STEP, "Opened L1.")])
+    chart = re.search(r'aria-label="Flow error over time".*?</svg>', page)[0]
+    labels = re.findall(r'<text x="(\d+)" y="(\d+)".*?>(.*?)<', chart)
+    place = {text: (int(x), int(y) - 4) for x, y, text in reversed(labels)}
+
+    def start(colour):
+        found = re.search(rf'<path d="M([\d.]+),([\d.]+)[^>]*stroke="{colour}"', chart)
+        return float(found[1]), float(found[2])
+
+    assert start(LSDF_COLOUR) == pytest.approx((place["1 Mar"][0], place["0.1"][1]), abs=1)
+    assert start(PTDF_COLOUR)[1] == pytest.approx(place["10"][1], abs=1)
+    assert start(ALARM_COLOUR)[0] == pytest.approx(place["04:00"][0], abs=1)
 
 
 def test_without_a_network_there_is_no_ptdf(report):
@@ -122,4 +139,4 @@ def test_local_time_is_offered_where_it_differs(report, zone):
     page = report(scores(5), events)
     assert "Local time (CET/CEST)" in page
     assert '<time class="local">2026-03-31T02:00:00+02:00</time>' in page
-    assert re.search(r"<!-- 01:1\d -->", report(scores(5)))  # a tick of the chart
+    assert re.search(r">01:1\d</text>", report(scores(5)))  # a tick of the chart

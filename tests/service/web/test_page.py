@@ -174,6 +174,18 @@ def test_a_transfer_is_drawn_with_its_capacity_and_a_guess_is_marked(page):
         expect(page.locator("#rankings")).to_be_hidden()
 
 
+def test_a_new_topology_hides_the_old_answers_without_moving_the_page(page):
+    board = board_of(station())
+    with served(board) as http:
+        page.goto(http.address)
+        expect(page.locator("#screen tbody tr").first).to_be_visible()
+        before = page.locator("#errors").bounding_box()
+        page.route("**/loadings", lambda _: None)  # the new answers never come
+        board.post(station(topology="another", version=2))
+        expect(page.locator("#rankings")).to_be_hidden()
+        assert page.locator("#errors").bounding_box() == pytest.approx(before, abs=30)
+
+
 def test_a_click_on_a_branch_shows_its_ends_flows_factors_and_parameters(page):
     with served(board_of(station())) as http:
         page.goto(http.address)

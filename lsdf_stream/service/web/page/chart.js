@@ -128,4 +128,4 @@ function pointAt(x) {
 byId("statistic").addEventListener("change", redraw);
 byId("chart").addEventListener("pointermove", (event) => pointAt(event.clientX - byId("chart").getBoundingClientRect().x));
 byId("chart").addEventListener("pointerleave", () => pointAt(null));
-window.addEventListener("resize", redraw);
+new ResizeObserver(redraw).observe(byId("errors"));

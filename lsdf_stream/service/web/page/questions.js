@@ -34,6 +34,7 @@ export function followGrid(next) {
   }
   const solved = next.factors?.version !== status?.factors?.version;
   status = next;
+  document.body.classList.toggle("has-set", Boolean(status.factors));
   if (changed) {
     // Answers for another grid or topology must never stay on the screen.
     newest++;
