@@ -119,10 +119,11 @@ def test_our_ac_flow_is_pandapowers(forms):
     assert {bus: our_injections[bus] for bus in injections} == pytest.approx(injections, abs=1e-4)
 
 
-def test_ids_that_feed_and_network_do_not_share_are_named():
+def test_ids_that_only_the_feed_has_are_named():
+    """One that only the network has is ordinary: it may simply have no meter."""
     run = simulate("case5", 100)
     buses = ("Stranger", *run.truth.buses[1:])
     rows = tuple(row.replace("line_2", "Unknown") for row in run.truth.rows)
     warnings = " ".join(fit(replace(run.truth, buses=buses, rows=rows), run.network).warnings)
-    for name in ("Stranger", "Unknown", run.truth.buses[0], "line_2"):
-        assert repr(name) in warnings
+    assert "buses that the network lacks: 'Stranger'; branches that the network lacks: 'Unknown'." in warnings
+    assert f"contradicts the network at bus {run.truth.buses[0]!r}" in warnings
