@@ -63,11 +63,26 @@ class Metering:
 
     @cached_property
     def observable(self) -> Flags:
-        """The branches whose flow the meters give with no help from the reactances."""
+        """The branches whose flow the meters give, whatever the reactances and the unfed nodes' injections."""
         if self.unmetered is None:
             return np.ones(len(self.ends), dtype=bool)
         sources = self.unmetered.closed * np.sin(1.0 + np.arange(len(self.ends)))
-        return np.asarray(np.abs(self.unmetered.loop_flows(sources[:, None])[:, 0]) < 1e-7)
+        unknown = self.unfed_nodes * np.sin(1.0 + np.arange(self.dc.node_count))
+        doubt = np.abs(self.unmetered.loop_flows(sources[:, None])) + np.abs(
+            self.unmetered.flows(unknown[:, None])
+        )
+        return np.asarray(doubt[:, 0] < 1e-7)
+
+    def magnitudes(self, inputs: Floats, middle: Floats) -> Floats:
+        """The mean square of the readings behind each branch's flow. Its errors are in proportion to that."""
+        squares = np.mean(middle**2, axis=1)
+        if self.unmetered is None:
+            return np.asarray(squares)
+        nodal = self.placement @ np.mean(inputs**2, axis=0) + 2 * self.half_ends @ (squares * (self.ends > 0))
+        errors = np.sqrt(nodal)[:, None] * np.random.default_rng(0).choice([-1, 1], (len(nodal), 16))
+        return np.asarray(
+            np.where(self.ends > 0, squares, np.mean(self.unmetered.flows(errors) ** 2, axis=1))
+        )
 
     def branch_flows(self, inputs: Floats, flows: Floats, resistances: Floats | None = None) -> Floats:
         """Each branch's flow at its middle (branches x snapshots), from a block's readings."""

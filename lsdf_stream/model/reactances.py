@@ -18,6 +18,7 @@ from lsdf_stream.model.gross_reactances import jumped
 
 CORRELATED = 10  # snapshots that are worth one independent one: voltages and meter errors persist
 MEMORY = 8000  # snapshots over which a loop's past fades, so that a rebuilt line is followed
+_MOST_EVIDENCE = 50.0  # independent snapshots that a loop is ever worth against the error of the DC model
 _HOUR = 12  # snapshots
 _OUTLYING = 2.0  # a stretch that misfits by more than this many times the usual is weighted down
 _MOST_LOOPS = 4  # kept for each loop of the present topology; the least recently seen go first
@@ -34,10 +35,13 @@ class LoopSums:
 
     loops: dict[Key, Floats] = field(default_factory=dict)
 
-    def add(self, loops: sparse.csr_array, flows: Floats, noise: Floats, x: Floats) -> None:
-        """One stretch of `flows` (terms x snapshots), whose squared errors add up to `noise`."""
+    def add(self, loops: sparse.csr_array, flows: Floats, noise: Floats, sizes: Floats, x: Floats) -> None:
+        """One stretch of `flows` (terms x snapshots).
+
+        Their squared errors add up to `noise`, as far as that is known. The rest grows with their mean square `sizes`.
+        """
         count = flows.shape[1] - _hours(flows)
-        swings, level = hourly_swings(flows), count * np.mean(flows**2, axis=1)
+        swings, level = hourly_swings(flows), count * sizes
         for keys, terms, signs in _by_length(_keys(loops)):
             own = swings[terms] * signs[:, :, None]
             rest = np.stack([noise[terms], level[terms], np.full(terms.shape, count)], axis=1)
@@ -127,7 +131,8 @@ def _linearised(table: Floats, x: Floats) -> tuple[Floats, Floats]:
     unexplained = np.maximum(misfit - noise.sum(axis=1), 1e-3 * misfit)
     errors = noise + level * (unexplained / level.sum(axis=1))[:, None]
     rescaling = np.eye(x.shape[1]) - (errors / errors.sum(axis=1, keepdims=True))[:, :, None]
-    weight = (count / CORRELATED / misfit)[:, None]
+    # Noise averages out, and the model's own error does not.
+    weight = (count / (CORRELATED + count * unexplained / misfit / _MOST_EVIDENCE) / misfit)[:, None]
     gradient = weight * np.einsum("gij,gj->gi", rescaling, scatter.sum(axis=2))
     # Noise moves the flows without telling anything of the reactances.
     noise = np.minimum(noise, np.einsum("gii->gi", scatter))

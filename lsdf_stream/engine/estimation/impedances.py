@@ -88,7 +88,8 @@ class Impedances:
             moving = np.ptp(terms[len(middle) :], axis=1) > 0
             loops = sparse.hstack([loops, scaled(loops, columns=moving.astype(float))], format="csr")
             loops.eliminate_zeros()
-        self.loops.add(loops, terms, _twice(noise, 0.0), _twice(self.reactances, 1.0))
+        sizes = np.r_[metering.magnitudes(inputs, middle), np.mean(terms[len(middle) :] ** 2, axis=1)]
+        self.loops.add(loops, terms, _twice(noise, 0.0), sizes, _twice(self.reactances, 1.0))
         self.count += len(flows)
 
     def refit(self, metering: Metering, inputs: Floats, flows: Floats) -> float:
