@@ -139,7 +139,7 @@ def _learn(
     topology.tally.add(
         filled.deviations,
         filled.residuals,
-        grid.branch_test(topology).test.touched(missing) if missing.any() else None,
+        grid.branch_test(topology).model.touched(missing) if missing.any() else None,
     )
     topology.distinct += int(distinct.sum())
     topology.unsolved += len(times)

@@ -10,6 +10,7 @@ from lsdf_stream.engine.bad_data.constraints import Kirchhoff
 from lsdf_stream.engine.bad_data.lasting import frozen_meters
 from lsdf_stream.engine.bad_data.noise import Noise, Tally
 from lsdf_stream.engine.estimation.drift import WATCHED_FROM
+from lsdf_stream.engine.estimation.factors import LARGE
 from lsdf_stream.engine.estimation.solving import refit_regression
 from lsdf_stream.engine.grid import Grid
 from lsdf_stream.engine.ingest.network_check import recheck_network
@@ -20,6 +21,7 @@ from lsdf_stream.errors import name_some
 from lsdf_stream.model.arrays import Floats
 
 _SHORTEST = 4  # snapshots that are worth measuring anything on
+_LONG_STRETCH = 128  # for a large grid that has been calm for long, where tuning costs as much as learning
 _STILL = 24  # distinct snapshots through which a frozen meter must stand still
 _STALE_RESIDUALS = 0.02  # a change in log x after which earlier segments' residuals are no longer the model's
 _LATE = "Some values arrive a scan after the others. Estimates stand in for them where that matters."
@@ -77,9 +79,9 @@ def _restart(grid: Grid, topology: Topology, noise: Noise, readings: Floats) -> 
     layout, open_rows = topology.layout, grid.open_rows(topology)
     topology.noise = noise.of(grid.constraints(topology.identity, layout, topology))
     topology.tally = Tally.of(topology.noise)
-    topology.next_tuning = topology.count + int(
-        np.clip(grid.state.history.current // 2, _SHORTEST, thresholds.STRETCH)
-    )
+    age, large = grid.state.history.current, layout.inputs * len(layout.rows) >= LARGE
+    longest = _LONG_STRETCH if large and age >= 4 * _LONG_STRETCH else thresholds.STRETCH
+    topology.next_tuning = topology.count + int(np.clip(age // 2, _SHORTEST, longest))
     # The open branches' meters read alike, so each is taken to be at least as noisy as they all are.
     # What both ends read alike is a flow, and must not pass for noise.
     noises = np.where(

@@ -9,5 +9,5 @@ def network_of(request):
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.path.parent.name == "engine":
+        if "engine" in item.path.parts:
             item.add_marker(pytest.mark.filterwarnings("error::RuntimeWarning"))

@@ -99,6 +99,10 @@ class Constraints:
         """The diagonal of G' W G: one over the variance with which each meter's error can be estimated."""
         return np.asarray(weights @ self.squares)
 
+    def touched(self, missing: Flags) -> Flags:
+        """The constraints (snapshots x constraints) whose noise does not show, since these meters were estimated."""
+        return np.asarray(self.squares @ missing.T.astype(np.float32) > 0).T
+
     def meters_in(self, constraints: Flags) -> Flags:
         return np.asarray(constraints @ self.squares > 0)
 
@@ -166,6 +170,12 @@ class Regression(Constraints):
         rows = np.tile(np.flatnonzero(self.dependent), len(inputs))
         dense = self.factors.T[meters[inputs]].ravel(), rows, np.r_[0, np.cumsum(counts)]
         return columns - sparse.csc_array(dense, shape=columns.shape)
+
+    def touched(self, missing: Flags) -> Flags:
+        """Nearly every snapshot lacks a flow, and its other end serves the balance of the whole grid as well."""
+        touched = super().touched(missing)
+        touched[:, self.independent - 1] = missing[:, : self.layout.inputs].any(axis=1)
+        return touched
 
     def meters_in(self, constraints: Flags) -> Flags:
         inputs = np.arange(len(self.layout.meters)) < self.layout.inputs

@@ -123,7 +123,3 @@ class ResidualTest:
         # Rounded to a watt, so that the last digits, which depend on the block, never reach a regression.
         readings[snapshots, meters] = (deviations[snapshots, meters] + centre[meters]).round(6)
         return Filled(readings, deviations, residuals)
-
-    def touched(self, meters: Flags) -> Flags:
-        """The constraints (snapshots x constraints) in which these meters take part."""
-        return np.asarray(self.model.squares @ meters.T.astype(np.float32) > 0).T

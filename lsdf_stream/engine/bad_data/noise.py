@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import lsmr
 from scipy.special import chdtri
 
+from lsdf_stream.engine import thresholds
 from lsdf_stream.engine.bad_data.constraints import Constraints, Regression
 from lsdf_stream.engine.ingest.layout import Layout
 from lsdf_stream.model.arrays import Flags, Floats, median
@@ -14,6 +15,7 @@ UNKNOWN_FLOWS = 0.25  # of its size, by which a flow strays while no regression 
 _MEMORY = 100  # snapshots' worth of weight that earlier measurements of the noise keep
 _LEAST_ROOM = 9  # a true variance over a measured one: residuals persist, so a calm stretch proves little
 _UNMEASURED = 3.0  # a new constraint's noise, over that of the others for its size
+_UNKNOWN = 0.02  # of its size: the noise of a constraint that has not been measured at all
 _MAD_TO_SIGMA = 1.4826
 
 
@@ -120,7 +122,8 @@ def first_noise(model: Constraints, readings: Floats, same_topology: Flags) -> N
         balances = model.matrix[: model.independent]
         centre[never] = lsmr(balances[:, never], -balances @ centre, atol=1e-10, btol=1e-10)[0]
     deviations = readings - centre
-    residuals = model.residuals(deviations)
+    other_end = np.where(model.layout.other_end >= 0, -deviations[:, model.layout.other_end], np.nan)
+    residuals = model.residuals(np.where(np.isnan(deviations), other_end, deviations))
     bias = median(residuals[same_topology])
     resolution = _resolution(readings[:, ~model.layout.is_control])
     spread = _MAD_TO_SIGMA * median(np.abs(deviations))
@@ -129,10 +132,15 @@ def first_noise(model: Constraints, readings: Floats, same_topology: Flags) -> N
     variance = (_MAD_TO_SIGMA * median(np.abs(residuals - bias))) ** 2
     size = model.squares @ noise.sizes(model.layout) ** 2 + 1e-30
     # A median of few values can be far too small, so none counts for less than its kind's.
-    for kind in (model.dependent, ~model.dependent):
+    for kind in (model.dependent, model.lossy, ~model.dependent & ~model.lossy):
         if kind.any():
             variance[kind] = 2 * np.maximum(variance, np.median((variance / size)[kind]) * size)[kind]
-    variance += size * np.where(counts < 8, 0.02**2, 0.0)
+    # With too few values to measure it, the noise of a balance is still no larger than its mismatch.
+    mismatch = (3 * median(np.abs(residuals + model.matrix @ centre))) ** 2
+    few = np.where(
+        (counts > 0) & ~model.dependent, np.minimum(mismatch, size * _UNKNOWN**2), size * _UNKNOWN**2
+    )
+    variance += few * (counts < thresholds.FIRST // 2)
     if isinstance(model, Regression):
         variance += size * model.dependent * UNKNOWN_FLOWS**2
     return replace(noise, variance=variance)

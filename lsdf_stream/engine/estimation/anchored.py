@@ -202,8 +202,21 @@ def _balance_noise(physics: Physics, layout: Layout, readings: Floats) -> float:
 
 
 def _from_recent(layout: Layout, recent: _Recent, residuals: Floats) -> tuple[Correction, float]:
-    """The regression of the residuals' innovations on the inputs', and its error on left-out snapshots."""
+    """The best correction from the latest snapshots, and its error on those that were left out.
+
+    Residuals can wander only because the slopes are wrong. So the gain is chosen again after each fit.
+    """
     gain = tracking.best_gain(residuals[:, recent.probes], recent.lengths)
+    best, error = _on_innovations(layout, recent, residuals, gain)
+    while best.gain < gain and not recent.firmness:
+        other, other_error = _on_innovations(layout, recent, residuals, gain := best.gain)
+        best, error = (other, other_error) if other_error < error else (best, error)
+    return best, error
+
+
+def _on_innovations(
+    layout: Layout, recent: _Recent, residuals: Floats, gain: float
+) -> tuple[Correction, float]:
     inputs, targets = (
         tracking.innovations(each, recent.lengths, gain) for each in (recent.inputs, residuals)
     )

@@ -65,16 +65,20 @@ class BranchTest:
     def hints(self, filled: Filled, last: Floats) -> Flags:
         """Which snapshots of a block call for a closer look, although no residual is alarming."""
         falls = self.falls(filled, last)
-        hinted = (self.carrying(falls.flows) | falls.abrupt | self.overlooked & self.silent(falls.flows)).any(
-            axis=1
-        )
+        in_no_loop = (self.usual_information == 0) | (not isinstance(self.model, Kirchhoff))
+        plain = falls.abrupt & (falls.exact | in_no_loop) | self.overlooked & self.silent(falls.flows)
+        hinted = (plain | self.carrying(falls.flows)).any(axis=1)
         if len(rest := np.flatnonzero(falls.fallen.any(axis=1) & ~hinted)):
-            evidence = self.evidence(filled.residuals[rest], 1 / self.test.variance)
-            sudden = np.abs(falls.before[rest]) > self.zero_band
-            significant = evidence**2 > thresholds.OUTAGE**2 * (
-                self.usual_information + self._swayed * ~sudden
+            which = np.flatnonzero(falls.fallen[rest].any(axis=0))
+            steps, cells = self.model.steps[:, which], np.ix_(rest, which)
+            weights = 1 / self.test.variances(filled.deviations[rest])
+            # Only a flow that was there a snapshot ago need not stand out from what new voltages do.
+            glided = np.abs(falls.before[cells]) <= self.zero_band[which]
+            doubt = weights @ steps.power(2) + glided * (
+                (weights * self.model.voltage_steps) ** 2 @ steps.power(2)
             )
-            hinted[rest] = (significant & falls.fallen[rest]).any(axis=1)
+            significant = ((filled.residuals[rest] * weights) @ steps) ** 2 > thresholds.OUTAGE**2 * doubt
+            hinted[rest] = (significant & falls.fallen[cells]).any(axis=1)
         return np.asarray(hinted)
 
     def falls(self, filled: Filled, last: Floats) -> Falls:
@@ -117,11 +121,6 @@ class BranchTest:
     def usual_information(self) -> Floats:
         """`s' W s`. It is zero for a branch that is in no loop."""
         return np.asarray((1 / self.test.variance) @ self.model.steps.power(2))
-
-    @cached_property
-    def _swayed(self) -> Floats:
-        """What a new voltage schedule adds to the variance of the evidence."""
-        return np.asarray((self.model.voltage_steps / self.test.variance) ** 2 @ self.model.steps.power(2))
 
     @cached_property
     def overlooked(self) -> Flags:

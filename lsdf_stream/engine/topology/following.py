@@ -233,6 +233,9 @@ def _follow_declared(grid: Grid, topology: Topology, sample: Sample, found: Diag
     if by_switch:
         # The old topology's balances no longer hold, so they cannot repair anything.
         identity, repaired = switches.as_now_explained(grid, topology, identity), unrepaired
+        for each in early:
+            raw = pipeline.prepared(grid, topology, each.sample.readings[None])[0]
+            np.copyto(each.repaired, raw, where=~np.isnan(raw))
     samples, source = [*(each.sample for each in early), sample], "closed" if flagged else "topology"
     switch(grid, identity, change, source, samples, np.array([*(each.repaired for each in early), repaired]))
     said.label_ahead = relabelled and not change and identity is not known

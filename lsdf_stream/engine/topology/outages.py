@@ -9,7 +9,7 @@ from lsdf_stream.engine.topology.branches import BranchTest, Falls
 from lsdf_stream.model.arrays import Flags, Floats, positions
 
 _CLEAR_FALL = 5.0  # zero bands from which a radial flow must fall, since no loop bears its outage out
-_DISAGREEMENT = 10.0  # the weight of a difference between a branch's ends, against a flow through both
+_DISAGREEMENT = 15.0  # the weight of the noise between a branch's ends, against a flow through both
 
 
 def outages(branches: BranchTest, filled: Filled, last: Floats, suspected: Flags, alarmed: bool) -> Flags:
@@ -41,7 +41,7 @@ def in_series(branches: BranchTest, opened: frozenset[str], readings: Floats) ->
         model.branch_flows(readings),
         (branches.ends @ readings.T).T * (model.physics.metering.ends == 2),
     )
-    power = np.mean(through**2 - _DISAGREEMENT * apart**2, axis=0)[which]
+    power = (np.mean(through**2, axis=0) - _DISAGREEMENT * apart.var(axis=0))[which]
     loops = abs(model.steps[:, which]).toarray().T > 0
     same = (loops[:, None] == loops).all(axis=2) & loops.any(axis=1)
     return frozenset(model.branches[k] for k in which[(same & (power < power[:, None] - 1e-12)).any(axis=1)])
