@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.speed_common import BLOCK, HISTORY, SCENARIO, Figure, history, in_blocks, seconds
+from lsdf_stream import bytes_needed
 from lsdf_stream.config import KafkaConfig
 from lsdf_stream.engine.learner import Learner
 from lsdf_stream.feed.log import Log
@@ -33,6 +34,7 @@ from tests.support.kafka_broker import Broker
 from tests.support.service import Instance, write_config
 
 TRIPS = 5
+PROCESS_MB = 400  # Python and its libraries
 CALM, OUTAGE = 32, 8  # snapshots before each trip, and during it
 BATCH = 4 * BLOCK
 FEW_GRIDS, MANY_GRIDS, SNAPSHOTS_EACH = 20, 50, 1000
@@ -70,8 +72,8 @@ def memory(grid: str) -> Iterator[Figure]:
             service.await_checkpoint(since=started)
             peaks.append(service.megabytes("VmHWM"))
     buses, rows = len(run.truth.buses), len(run.truth.rows)
-    allowed = 5 * 8 * (buses**2 + rows * buses) / 1e6 + 400
-    yield Figure("after a backlog", peaks[-1], "5 x 8 (N^2 + rows x N) B + 400 MB", allowed, "MB", at_most=1)
+    allowed = bytes_needed(buses, rows) / 1e6 + PROCESS_MB
+    yield Figure("after a backlog", peaks[-1], f"bytes_needed + {PROCESS_MB} MB", allowed, "MB", at_most=1)
     yield Figure(
         f"after {10 * BATCH:,} snapshots", peaks[9], f"after {BATCH:,}", peaks[0], "MB", at_most=1.05
     )

@@ -20,7 +20,15 @@ from lsdf_stream.study.operation.network_file import endpoints_only, with_errors
 WITHIN, SETTLED = 3, 5  # snapshots
 CHANGES = ("opened", "closed", "split", "merged")
 NETWORKS = {"file": with_errors, "endpoints": endpoints_only, "none": lambda network: None}
-HEADER = ["Grid", "Named, above 3 MW", "Above 10 MW", "Events wrong or unnamed", "Error after 5", "No set"]
+HEADER = [
+    "Grid",
+    "Named, above 3 MW",
+    "Above 10 MW",
+    "Events wrong or unnamed",
+    "Error after 5",
+    "No set",
+    "Missed: too brief / in series / other",
+]
 
 
 def claims(details):
@@ -55,6 +63,19 @@ def wrong_events(run, changes):
             yield at, details
 
 
+def excuse(run, switched, changes):
+    """Why a switching was not named: it did not last, or a branch in series with it was named instead."""
+    names = {name for _, name in switched.changes}
+    others = (each for each in run.switchings if 0 < abs(each.at - switched.at) < WITHIN)
+    if any(names & {name for _, name in each.changes} for each in others):
+        return "brief"
+    opening = max(
+        each.at for each in run.switchings if each.at <= switched.at and names & {*each.opened, *each.split}
+    )
+    twins = (details["in_series"] for at, details in changes if abs(at - opening) < WITHIN)
+    return "series" if any(names.intersection(each) for each in twins) else "other"
+
+
 def errors_after(run, feed, factors, at):
     """The set's and hot-start DC's mean errors from snapshot `at` to the next switching, an hour at most."""
     end = min([at + HOUR, len(feed), *(each.at for each in run.switchings if each.at >= at)])
@@ -80,6 +101,8 @@ def judge(name, run, meters, network, verbose):
             for mw in (3, 10):
                 tally["above", mw] += switched.mw > mw
                 tally["named", mw] += switched.mw > mw and named
+            if not named and switched.mw > 3:
+                tally[excuse(run, switched, changes)] += 1
             if verbose and not named and switched.mw > 3:
                 print(f"missed: {switched}")
         if stop in settled:
@@ -95,7 +118,13 @@ def judge(name, run, meters, network, verbose):
 def cells(tally):
     named = (share_of(tally["named", mw], tally["above", mw]) for mw in (3, 10))
     error = tally["learned"] / tally["hot_start"] if tally["hot_start"] else np.nan
-    return *named, share_of(tally["wrong"], tally["events"]), ratio(error), tally["missing"]
+    return (
+        *named,
+        share_of(tally["wrong"], tally["events"]),
+        ratio(error),
+        tally["missing"],
+        " / ".join(str(tally[why]) for why in ("brief", "series", "other")),
+    )
 
 
 def rows(options, network):
@@ -105,7 +134,7 @@ def rows(options, network):
         tally = judge(name, run, options.meters, NETWORKS[network](run.network), options.verbose)
         total.update(tally)
         yield name, *cells(tally)
-    yield "All", *cells(total)[:3]
+    yield "All", *cells(total)[:3], "", *cells(total)[4:]
 
 
 def main():

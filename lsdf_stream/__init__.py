@@ -16,35 +16,35 @@ if TYPE_CHECKING:
     from lsdf_stream.model.answers import Answer, Capacity, Loadings, Losses, Predictions, Relief, Screen
     from lsdf_stream.model.contingency import Contingency
     from lsdf_stream.model.factors import FactorSet
-    from lsdf_stream.study.operation.feed import simulate_operation
-    from lsdf_stream.study.simulation import Scenario, simulate
     from lsdf_stream.model.network import Branch, Network
     from lsdf_stream.model.snapshots import Snapshots
+    from lsdf_stream.study.operation.feed import simulate_operation
+    from lsdf_stream.study.simulation import Scenario, simulate
 
 __all__ = [
     "Answer",
+    "Branch",
     "Capacity",
     "Contingency",
+    "FactorSet",
+    "InputError",
+    "IslandingError",
     "Loadings",
+    "Losses",
+    "LsdfError",
+    "Network",
     "Predictions",
     "Relief",
     "Scenario",
     "Screen",
-    "simulate",
-    "simulate_operation",
-    "Branch",
-    "FactorSet",
-    "InputError",
-    "IslandingError",
-    "Losses",
-    "LsdfError",
-    "Network",
     "Snapshots",
     "UnsupportedError",
     "bytes_needed",
     "fit",
     "read_factors",
     "read_network",
+    "simulate",
+    "simulate_operation",
     "write_factors",
 ]
 
@@ -59,7 +59,9 @@ _HOMES = (
     "model.factors",
     "formats.stored.factor_file",
     "api",
-    "formats.networks.reader", "study.simulation", "study.operation.feed",
+    "formats.networks.reader",
+    "study.simulation",
+    "study.operation.feed",
 )
 
 

@@ -1,4 +1,4 @@
-"""The examples in the manuals of the client, the questions, the HTTP API and dispatch, against the real service."""
+"""The manual's examples of the client, the questions, HTTP and dispatch, against the real service."""
 
 import io
 import os

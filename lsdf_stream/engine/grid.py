@@ -1,4 +1,4 @@
-"""One grid's state with its settings, the models that follow from that, and the outcome of the call in progress."""
+"""One grid's state and settings, the models that follow from them, and the outcome of the present call."""
 
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Generic, TypeVar
@@ -74,7 +74,7 @@ class Grid:
 
     @property
     def network(self) -> Network | None:
-        """The network with the feed's corrections, unless there is none or the feed contradicts it as a whole."""
+        """The network with the feed's corrections, unless the feed contradicts it as a whole."""
         reconciled = self.state.reconciled
         return (reconciled.corrected or self.file) if reconciled.usable else None
 
@@ -114,8 +114,8 @@ class Grid:
         regression, support = (topology.regression, topology.support) if topology else (None, None)
         key = layout, regression, support
         return self._constraints.get(
-            key, lambda: by_regression(layout, regression and regression.factors, support)
-        )  # type: ignore[arg-type]
+            key, lambda: by_regression(layout, regression.factors if regression else None, support)
+        )
 
     def branch_test(self, topology: Topology) -> BranchTest:
         model, identity = self.constraints(topology.identity, topology.layout, topology), topology.identity

@@ -61,7 +61,7 @@ def review(grid: Grid) -> None:
 
 
 def conclude(grid: Grid, *, patient: bool = False) -> None:
-    """End the initialisation, and report all that it found. If `patient`, wait for a change to be confirmed."""
+    """End the initialisation, and report its findings. If `patient`, let a change be confirmed first."""
     if not (first := grid.state.first):
         return
     found, counts, undecided = _start_again(grid, first)

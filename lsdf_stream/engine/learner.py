@@ -261,7 +261,9 @@ class Learner:
     def _known_spellings(self) -> Spellings:
         network, layout = self._grid.file, self._grid.state.layout
         ids = (
-            (*network.buses, *(each.id for each in (*network.branches, *network.switches))) if network else ()
+            (*network.buses, *(each.id for each in network.branches), *(each.id for each in network.switches))
+            if network
+            else ()
         )
         return Spellings((*layout.buses, *layout.branches, *layout.controls, *ids))
 

@@ -70,7 +70,7 @@ def examine(grid: Grid, topology: Topology, readings: Floats) -> Diagnosis:
 
 
 def learn_repaired(grid: Grid, topology: Topology, sample: Sample, repair: Repair | None = None) -> None:
-    """Learn one snapshot, and hold its faults against its meters. It has no `repair` if it began the topology."""
+    """Learn one snapshot, and record its meters' faults. It has no `repair` if it began the topology."""
     state, test = grid.state, grid.branch_test(topology).test
     usable, state.now = prepared(grid, topology, sample.readings[None])[0], sample.time
     if repair is None:
@@ -106,7 +106,7 @@ def past_of(grid: Grid, topology: Topology) -> Past:
 
 
 def prepared(grid: Grid, topology: Topology, readings: Floats) -> Floats:
-    """Snapshots x meters, with known faults undone. An open branch needs no reading, and a control keeps its last."""
+    """A block with known faults undone. An open branch needs no reading, and a control keeps its last."""
     state, layout = grid.state, topology.layout
     if state.to_ends_turned:
         readings = readings * [-1 if name.startswith(TO) else 1 for name in layout.meters]
@@ -155,7 +155,7 @@ def _learn(
 
 
 def _fits_predecessor(grid: Grid, topology: Topology, filled: Filled) -> Flags:
-    """With no network, no meter shows the end of an unnamed change, and a young regression is too vague to."""
+    """With no network, a young regression is too vague to show the end of an unnamed change."""
     state, none = grid.state, np.zeros(len(filled.readings), dtype=bool)
     if grid.network or not topology.unnamed or not state.remembered or not grid.settings.detect_topology:
         return none

@@ -189,10 +189,11 @@ def _drifted(grid: Grid, topology: Topology) -> bool:
     )
     if drift is None:
         return False
+    error, usual = f"{drift.error:.3g}", f"{drift.usual:.3g}"
     if drift.forgot:
-        message = f"Without the older snapshots the mean error is {drift.usual:.3g} MW, not {drift.error:.3g}; they now count for less."
+        message = f"Without older snapshots the mean error is {usual} MW, not {error}; they now weigh less."
     else:
-        message = f"The mean error rose to {drift.error:.3g} MW from at most {drift.usual:.3g}; nothing has been forgotten."
+        message = f"The mean error rose to {error} MW from at most {usual}; nothing has been forgotten."
     grid.report(
         "drift", message, error_mw=drift.error, usual_mw=drift.usual, forgot=drift.forgot, branches=[]
     )

@@ -2,6 +2,7 @@
 
 One that is ten times too large dominates its loops' misfit and the scale by which that is judged. The
 objective of `fit_reactances` is then flat until close to the truth, so such a branch has to jump there.
+One that is too small needs no jump, and would take up whatever else is wrong in its loops.
 """
 
 from collections.abc import Sequence
@@ -43,7 +44,7 @@ def jumped(
         information = np.bincount(terms, weight * curvature, len(x)) + 1e-300
         steps = -np.bincount(terms, weight * slope, len(x)) / information
         multiples = 1 + steps / x
-        gross = (multiples > 0) & ((multiples > _GROSS) | (multiples < 1 / _GROSS)) & (spread < _GUESSED)
+        gross = (multiples > 0) & (multiples < 1 / _GROSS) & (spread < _GUESSED)
         tried = np.where(gross, x + steps, x)
         step = (tried - x)[terms]
         new_misfit = np.maximum(misfit + 2 * step * slope + step**2 * curvature, 1e-9 * misfit)

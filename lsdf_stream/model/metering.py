@@ -63,7 +63,7 @@ class Metering:
 
     @cached_property
     def observable(self) -> Flags:
-        """The branches whose flow the meters give, whatever the reactances and the unfed nodes' injections."""
+        """The branches whose flow the meters give, whatever the reactances and unmetered loads are."""
         if self.unmetered is None:
             return np.ones(len(self.ends), dtype=bool)
         sources = self.unmetered.closed * np.sin(1.0 + np.arange(len(self.ends)))

@@ -31,7 +31,7 @@ class Linearisation:
 
 
 class Physics:
-    """A network with these impedances: a feed's inputs in, its rows out. Half of a loss is drawn at each end."""
+    """A network with these impedances: a feed's inputs in, its rows out. Each end draws half of a loss."""
 
     def __init__(self, metering: Metering, resistances: Floats, reactances: Floats) -> None:
         self.metering, self.resistances, self.reactances = metering, resistances, reactances
@@ -47,7 +47,7 @@ class Physics:
         )
 
     def residuals(self, inputs: Floats, flows: Floats) -> Floats:
-        """The measured flows less the model's (snapshots x rows). The losses are those of the measured flows."""
+        """The measured flows less the model's (snapshots x rows), with the losses of the measured flows."""
         metering = self.metering
         loss = losses(self.resistances, metering.branch_flows(inputs, flows, self.resistances))
         drawn = metering.placement @ inputs.T - metering.half_ends @ loss

@@ -38,7 +38,8 @@ class LoopSums:
     def add(self, loops: sparse.csr_array, flows: Floats, noise: Floats, sizes: Floats, x: Floats) -> None:
         """One stretch of `flows` (terms x snapshots).
 
-        Their squared errors add up to `noise`, as far as that is known. The rest grows with their mean square `sizes`.
+        Their squared errors add up to `noise`, as far as that is known. The rest of the errors grows
+        with `sizes`, the mean square of the readings behind each term.
         """
         count = flows.shape[1] - _hours(flows)
         swings, level = hourly_swings(flows), count * sizes

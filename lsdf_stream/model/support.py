@@ -52,11 +52,11 @@ class Support:
         )
 
     def distances(self, injections: Floats) -> Floats:
-        """How far each pattern (cases x buses) lies from the learned ones: 1 is the edge of what they cover."""
+        """How far each pattern (cases x buses) lies from the learned ones, whose edge is at 1."""
         whitened = self._whitened((injections - self.mean).T)
         # Learned snapshots have a squared length of `directions` on average, with a chi-square's tail.
         lengths = np.einsum("nk,nk->k", whitened, whitened).astype(float)
-        return np.sqrt(self.weight * lengths / (4 * self.directions + 20))
+        return np.asarray(np.sqrt(self.weight * lengths / (4 * self.directions + 20)))
 
     def distance(self, injections: Floats) -> float:
         return float(self.distances(injections[None])[0])

@@ -24,7 +24,7 @@ def level(values: Floats, gain: float) -> Floats:
 
 
 def innovations(values: Floats, lengths: Indices, gain: float) -> Floats:
-    """What each value adds to the level before it, at equal variance. The level restarts with each segment."""
+    """What each value adds to the level before it, at equal variance. Each segment starts anew."""
     segments = np.split(values, np.cumsum(lengths)[:-1])
     return np.concatenate([_whitening(len(each), gain) @ (each - each[0]) for each in segments])
 
@@ -63,7 +63,7 @@ def regress(inputs: Floats, targets: Floats, firmness: float = 0.0, most_noise: 
     Noisy inputs make a fit predict readings better and transfers worse, so the penalty is at least
     `firmness` times their noise: the variance of the errors, or `most_noise` if that is less.
     """
-    ages = _FORGETTING ** np.arange(len(inputs))[::-1]
+    ages = np.asarray(_FORGETTING ** np.arange(len(inputs))[::-1], dtype=np.float64)
     fit, errors = _ridge(inputs, targets, ages, firmness, most_noise)
     usual = _OUTLYING * np.median(errors)
     if (errors > 2 * usual).any() and usual > 0:

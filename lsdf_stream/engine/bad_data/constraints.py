@@ -44,7 +44,7 @@ class Constraints:
         lossy: the constraints that leave out some losses.
         voltage_steps: the standard deviation, in MW, of what a new voltage schedule does to each.
         branches, averaging: the ids of the branches that can be seen to switch, and their flows by meter.
-        steps: how each branch's outage shows in the residuals (constraints x branches). In a loop, it is an angle.
+        steps: how each outage shows in the residuals (constraints x branches). In a loop, it is an angle.
     """
 
     layout: Layout
@@ -100,7 +100,7 @@ class Constraints:
         return np.asarray(weights @ self.squares)
 
     def touched(self, missing: Flags) -> Flags:
-        """The constraints (snapshots x constraints) whose noise does not show, since these meters were estimated."""
+        """Snapshots x constraints: those whose noise does not show, since these meters were estimated."""
         return np.asarray(self.squares @ missing.T.astype(np.float32) > 0).T
 
     def meters_in(self, constraints: Flags) -> Flags:
@@ -172,7 +172,7 @@ class Regression(Constraints):
         return columns - sparse.csc_array(dense, shape=columns.shape)
 
     def touched(self, missing: Flags) -> Flags:
-        """Nearly every snapshot lacks a flow, and its other end serves the balance of the whole grid as well."""
+        """Some flow is nearly always missing, and its other end serves the grid's balance as well."""
         touched = super().touched(missing)
         touched[:, self.independent - 1] = missing[:, : self.layout.inputs].any(axis=1)
         return touched

@@ -51,11 +51,8 @@ class ResidualTest:
 
     def variances(self, deviations: Floats) -> Floats:
         """Of the residuals of these snapshots. It grows with their distance from the usual readings."""
-        return (
-            self.variance
-            + self.gain_variance(deviations)
-            + self.model.model_variance(deviations, self.variance)
-        )
+        added = self.gain_variance(deviations) + self.model.model_variance(deviations, self.variance)
+        return np.asarray(self.variance + added)
 
     def gain_variance(self, deviations: Floats) -> Floats:
         """A meter's errors grow with its reading."""
@@ -63,7 +60,7 @@ class ResidualTest:
 
     def alarms(self, filled: Filled) -> Flags:
         """Snapshots x constraints: the residuals that are significant, and large enough to matter."""
-        alarms = np.abs(filled.residuals) > self._limits
+        alarms: Flags = np.abs(filled.residuals) > self._limits
         if len(suspect := np.flatnonzero(alarms.any(axis=1))):
             alarms[suspect] &= ~self.loss_steps(filled.residuals[suspect])
         if len(suspect := np.flatnonzero(alarms.any(axis=1))):
@@ -77,7 +74,8 @@ class ResidualTest:
     def loss_steps(self, residuals: Floats) -> Flags:
         """The branches whose two ends disagree only because reactive flows have changed their loss.
 
-        A bad meter would unbalance its bus by as much. Where several losses step at once, that must be beyond doubt.
+        A bad meter would unbalance its bus by as much. Where several losses step at once, that
+        imbalance must be beyond doubt.
         """
         steps = np.zeros(residuals.shape, dtype=bool)
         if isinstance(self.model, Kirchhoff):

@@ -42,7 +42,7 @@ class Meters:
         absent: how many snapshots in a row have lacked each meter.
         stuck: the value of each frozen meter, which is not used while it lasts.
         reversed: the meters whose sign is turned on arrival.
-        late: the meters that have shown the value of the snapshot before, and the count at which they last did.
+        late: the meters that have been a scan behind, and the count at which they last were.
         shown: the fault that has been announced, and the count of snapshots at which it lapses.
     """
 

@@ -116,11 +116,15 @@ class Tally:
 
 def first_noise(model: Constraints, readings: Floats, same_topology: Flags) -> Noise:
     """From a grid's first snapshots, by medians, since any of them may be bad."""
+    if (never := np.isnan(readings).all(axis=0)).any():
+        # Snapshot by snapshot, since medians do not keep the balances.
+        balances, readings = model.matrix[: model.independent], readings.copy()
+        known = np.where(np.isnan(readings), median(readings), readings)
+        readings[:, never] = [
+            lsmr(balances[:, never], -balances @ z, atol=1e-10, btol=1e-10)[0] for z in known
+        ]
     centre = median(readings[same_topology])
     centre = np.where(np.isnan(readings[same_topology]).all(axis=0), median(readings), centre)
-    if (never := np.isnan(readings).all(axis=0)).any():
-        balances = model.matrix[: model.independent]
-        centre[never] = lsmr(balances[:, never], -balances @ centre, atol=1e-10, btol=1e-10)[0]
     deviations = readings - centre
     other_end = np.where(model.layout.other_end >= 0, -deviations[:, model.layout.other_end], np.nan)
     residuals = model.residuals(np.where(np.isnan(deviations), other_end, deviations))

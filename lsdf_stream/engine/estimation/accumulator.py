@@ -23,7 +23,7 @@ class Accumulator:
     count: int = 0
 
     def add(self, readings: Floats, forgetting: float) -> None:
-        """Blocks end at counts that the stream alone decides, so that even the rounding is always the same."""
+        """Blocks end at counts that the stream alone decides, so that even the rounding is the same."""
         for part in np.split(readings, range(-self.count % BLOCK or BLOCK, len(readings), BLOCK)):
             self.pending.append(part.copy())
             self.count += len(part)

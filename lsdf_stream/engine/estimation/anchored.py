@@ -116,10 +116,10 @@ def correct(evidence: Evidence) -> Correction:
     best, error = _from_recent(layout, recent, residuals)
     best = replace(
         best,
-        slopes=replace(best.slopes, dense=evidence.prior and evidence.prior.factors),
+        slopes=replace(best.slopes, dense=evidence.prior.factors if evidence.prior else None),
         seen=readings.copy(),
-    )  # type: ignore[arg-type]
-    # Where errors persist, a fit to levels flatters itself. It is worth trying only if it knows more snapshots.
+    )
+    # Where errors persist, a fit to levels flatters itself, so it is tried only if it has more snapshots.
     more = not best.gain or evidence.distinct > len(readings)
     if evidence.sums and more and error > 1e-7 * np.abs(flows).mean():
         sums = evidence.sums()

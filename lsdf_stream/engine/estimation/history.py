@@ -11,7 +11,7 @@ from lsdf_stream.engine.topology.identity import Identity
 from lsdf_stream.model.arrays import Flags, Floats, Indices
 
 LENGTH = 256
-# A fast feed hardly moves between scans. A snapshot is kept after this long, or once the injections have moved.
+# A fast feed hardly moves between scans. A snapshot is kept after this long, or after this much change.
 _SPACING = 240_000_000  # microseconds
 _MOVED = 0.02
 

@@ -118,7 +118,7 @@ class Impedances:
         return float(np.sqrt(np.mean(np.log(self.reactances / before) ** 2)))
 
     def contradicted(self, network: Network) -> dict[str, float]:
-        """The branches whose reactance is grossly wrong in the file, with the multiple that the flows call for."""
+        """The branches whose x is grossly wrong in the file, with the multiple that the flows call for."""
         multiples = self.reactances / network.reactances
         off = np.abs(np.log(multiples))
         wrong = (off > np.log(thresholds.WRONG_REACTANCE) + 3 * self.x_error) & (

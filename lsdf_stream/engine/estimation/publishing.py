@@ -60,7 +60,8 @@ def solve(grid: Grid, reason: str, earlier: Solution | None = None) -> None:
         learned = counted(solution.snapshots, "snapshot")
         message = f"Version {state.counts.version} is out: {solution.quality}, from {learned}."
     else:
-        message = f"New factors scored worse on recent snapshots, so version {state.counts.published_version} stays."
+        kept = state.counts.published_version
+        message = f"New factors scored worse on recent snapshots, so version {kept} stays."
     details = {
         "version": state.counts.published_version,
         "accepted": accepted,
@@ -99,14 +100,9 @@ def factor_set(grid: Grid) -> FactorSet | None:
         else matrix[:, controls] @ inputs[controls]
     )
     metering, impedances = grid.metering(topology.identity, layout), state.impedances
-    network = (
-        metering
-        and metering.dc.network.with_controls(
-            dict(zip(layout.controls, inputs[controls].tolist(), strict=True))
-        )
-        if layout.controls
-        else metering and metering.dc.network
-    )
+    network = metering.dc.network if metering else None
+    if network and layout.controls:
+        network = network.with_controls(dict(zip(layout.controls, inputs[controls].tolist(), strict=True)))
     support = solution.support or (
         correction and anchored.support_of(layout, correction, firm=bool(metering))
     )

@@ -140,12 +140,15 @@ def _quality(grid: Grid, topology: Topology, correction: anchored.Correction) ->
         followed = metering or (topology.prior and topology.prior.sound_rows.all() and not topology.unnamed)
         needed = CONFIRMED_AT if followed else max(CONFIRMED_AT, 2 * topology.layout.inputs)
         return "confirmed" if topology.distinct >= needed else "provisional"
-    meshed = state.impedances.x_error[np.unique(metering.loops.indices)]
+    # Flows show only the ratios of the reactances, so an error that all share does not count.
+    meshed = state.impedances.draws[:, np.unique(metering.loops.indices)].T
     ours, theirs = state.scoreboard.by_snapshot.last(CONFIRMED_AT)[:, [0, 7]].sum(axis=0)
     confirmed = (
         state.history.readings.added >= CONFIRMED_AT
         and topology.distinct >= max(SETTLED_AT, topology.carried_until * topology.unnamed)
-        and (not len(meshed) or np.median(meshed) < _KNOWN_REACTANCES)
+        and (
+            not len(meshed) or np.median((meshed - np.median(meshed, axis=0)).std(axis=1)) < _KNOWN_REACTANCES
+        )
         and not ours > 2 * theirs + 1e-3
     )
     return "confirmed" if confirmed else "provisional"

@@ -31,7 +31,7 @@ class Sample:
 
     time: int
     readings: Floats
-    declared: Declaration = Declaration()  # noqa: RUF009
+    declared: Declaration = Declaration()
 
 
 class Alignment:

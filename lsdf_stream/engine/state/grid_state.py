@@ -132,7 +132,7 @@ class GridState:
         refused: snapshots in a row that fitted nothing.
         to_ends_turned: the feed gives `flow_to` the sign of `flow_from`, so it is turned on arrival.
         warnings: standing doubts, by subject.
-        now, newest, solved_at: times in microseconds: of the snapshot in hand, the latest one, and the last solve.
+        now, newest, solved_at: the microseconds of the snapshot in hand, the latest, and the last solve.
     """
 
     counts: Counts = field(default_factory=Counts)

@@ -126,7 +126,7 @@ class BranchTest:
     def overlooked(self) -> Flags:
         """The branches whose outage was missed: they usually read nothing, and yet have an angle across them.
 
-        This tests the loops' sums themselves, not their changes, so it must allow for all of the model's errors.
+        This tests the loops' sums and not their changes, so it must allow for all of the model's errors.
         """
         model, centre = self.model, self.test.noise.centre
         quiet = self.silent(self.usual) & ~self.is_open & (self.usual_information > 0)

@@ -96,7 +96,7 @@ def hidden_closure(test: ResidualTest, model: Kirchhoff, filled: Filled, identit
     by_meter = model.project(weighted) ** 2 / (model.information(weights) + 1e-300)
     best = int(np.argmax(ratios.astype(np.float32)))
     likeliest = ratios[best] > max(thresholds.ALARM**2, thresholds.EXPLAINS * by_meter.max())
-    return changes[best] if likeliest else Change()  # type: ignore[no-any-return]
+    return changes[best] if likeliest else Change()
 
 
 def _sections(count: int) -> Floats:
@@ -107,5 +107,5 @@ def _sections(count: int) -> Floats:
 
 def _bus_at(model: Kirchhoff, node: int, branches: Indices) -> str:
     dc = model.physics.dc
-    first = dc.network.branches[branches[0]]
+    first = dc.network.branches[int(branches[0])]
     return first.from_bus if dc.from_node[branches[0]] == node else first.to_bus

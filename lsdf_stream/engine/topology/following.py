@@ -217,6 +217,8 @@ def _follow_declared(grid: Grid, topology: Topology, sample: Sample, found: Diag
         return False
 
     shown = found.change if found.change.is_named else Change()
+    if by_switch:
+        shown = replace(shown, split=None)  # The switch is what has split the bus.
     change = replace(shown, opened=flagged.opened | shown.opened, closed=flagged.closed | shown.closed)
     # Snapshots that showed the change before the feed declared it belong to the new topology.
     early = [each for each in state.held if found.change and each.change == found.change]

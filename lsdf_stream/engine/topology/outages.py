@@ -17,7 +17,7 @@ def outages(branches: BranchTest, filled: Filled, last: Floats, suspected: Flags
 
     Those that were `suspected` in the snapshots before need only go on reading nothing.
     """
-    model, falls = branches.model, Falls(*(each[0] for each in branches.falls(filled, last)))  # type: ignore[arg-type]
+    model, falls = branches.model, Falls(*(each[0] for each in branches.falls(filled, last)))
     found = (suspected | branches.overlooked) & branches.silent(falls.flows)
     if (falls.fallen | falls.exact & alarmed).any():
         if isinstance(model, Kirchhoff):

@@ -56,7 +56,7 @@ def labelled(grid: Grid, identity: Identity, label: str) -> Identity | None:
         key=lambda each: (each.identity.open_branches == identity.open_branches, each.count),
         default=None,
     )
-    return best and best.identity
+    return best.identity if best else None
 
 
 def announce(grid: Grid, old: Identity, new: Identity, change: Change, source: str, time: int) -> None:
@@ -77,7 +77,8 @@ def announce(grid: Grid, old: Identity, new: Identity, change: Change, source: s
     grid.state.counts.resets += 1
     grid.report(
         "topology_change",
-        f"The grid {'returned to a known' if known else 'has a new'} topology: {'; '.join(parts) or 'the branches are not known'}.",
+        f"The grid {'returned to a known' if known else 'has a new'} topology: "
+        f"{'; '.join(parts) or 'the branches are not known'}.",
         time=time,
         opened=list(opened),
         closed=list(closed),
