@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from lsdf_stream import Snapshots
 from lsdf_stream.engine.bad_data.constraints import by_kirchhoff, by_regression
 from lsdf_stream.engine.bad_data.detection import ResidualTest
 from lsdf_stream.engine.bad_data.identification import Past, identify
@@ -20,6 +21,7 @@ from lsdf_stream.model.disputes import Disputes
 from lsdf_stream.model.metering import Metering
 from lsdf_stream.model.physics import Physics
 from tests.support.dc_grids import DcGrid
+from tests.support.learning import with_noise_floor
 
 _RING = [(bus, (bus + 1) % 8, x) for bus, x in enumerate((0.1, 0.14, 0.08, 0.12, 0.09, 0.15, 0.07, 0.11))]
 _CHORDS = [(0, 4, 0.16), (2, 6, 0.13), (0, 2, 0.18), (0, 6, 0.2)]
@@ -56,6 +58,28 @@ def split(bus, *lines):
             for k, (*pair, x) in enumerate(GRID.lines)
         ),
     )
+
+
+def loads(count, usual=USUAL, spread=0.05):
+    injections = usual * np.random.default_rng(0).uniform(1 - spread, 1 + spread, (count, len(usual)))
+    injections[:, 0] -= injections.sum(axis=1)
+    return injections
+
+
+def stream(*spells, noise=0.0, **options):
+    """Each spell is a count, and then the lines that are out, or another grid."""
+    injections, blocks, first = loads(sum(count for count, *_ in spells), **options), [], 0
+    for count, *out in spells:
+        grid = out.pop() if out and isinstance(out[-1], DcGrid) else GRID
+        flows = injections[first : first + count] @ grid.ptdf(out)[:, : GRID.size].T
+        blocks.append(replace(GRID.snapshots(injections[first : first + count], (), first), flows=np.c_[flows, -flows]))
+        first += count
+    return with_noise_floor(Snapshots.join(blocks), noise, np.random.default_rng(1))
+
+
+def flagged(data, branch, is_open):
+    closed = ~np.isin(np.arange(len(data)), is_open)
+    return replace(data, switches=(branch,), closed=closed[:, None])
 
 
 class Stage:

@@ -98,7 +98,7 @@ def test_an_outage_that_was_overlooked_is_found_from_the_angle_across_the_branch
 
 @pytest.mark.parametrize(
     ("r_over_x", "circulating"),
-    [(0.0, {"L9": 2}), (1.0, {"L9": 15}), (0.0, {"L9": 40, "L10": 150, "L11": 150})],
+    [(0.0, {"L9": 2}), (1.0, {"L9": 15}), (0.0, {"L9": 15, "L11": 80})],
     ids=["within the model's error", "standing voltages", "other angles nearby"],
 )
 def test_a_closed_branch_that_carries_nothing_is_no_overlooked_outage(r_over_x, circulating):

@@ -167,7 +167,7 @@ def test_a_split_with_load_on_both_sections_is_located():
     stage, grid = Stage(), SPLIT
     readings = stage.read(grid=grid)
     flows = grid.ptdf()[:, -1] - grid.ptdf()[:, 0]
-    readings[GRID.size :] += -80 * np.r_[flows, -flows]
+    readings[GRID.size :] += 25 * np.r_[flows, -flows]
     assert stage.diagnose(readings).change == Change(unnamed="change", near=("B2",))
 
 
