@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from lsdf_stream import Snapshots
+from tests.support.baselines import lstsq_error
 from tests.support.dc_grids import from_ends
 from tests.support.learning import Run, flow_error, ptdf_error, replayed
 from tests.support.scenarios import simulated, unseen, with_reading
@@ -21,7 +22,9 @@ def test_a_commissioned_branch_or_bus_gets_factors_and_the_rest_keep_theirs(netw
     assert run.switchings == [([], [line])]
     assert (set(run.factors.buses), set(run.factors.rows)) == (set(other.buses), set(other.rows))
     assert flow_error(run.factors, other) < 0.2 * ptdf_error(grid.network.with_open([]), other)
-    assert flow_error(run.feed(grid.measured[210:]).finish().factors, other) < 0.01
+    assert flow_error(run.feed(grid.measured[210:]).finish().factors, other) < 1.5 * lstsq_error(
+        grid.truth[200:], other
+    )
     assert (run.status.learned, run.status.warnings) == (300, ())
 
 
@@ -32,7 +35,7 @@ def test_a_retired_branch_or_bus_leaves_the_factors(network_of, line):
     assert (set(run.factors.buses), set(run.factors.rows)) == (set(other.buses), set(other.rows))
     assert f"flow_from/{line}" in run.events("layout_change")[-1].details["retired"]
     assert (run.status.learned, run.status.suspect_meters) == (300, {})
-    assert flow_error(run.factors, other) < 0.01
+    assert flow_error(run.factors, other) < 1.5 * lstsq_error(grid.truth[200:], other)
 
 
 def test_new_meters_on_old_branches_are_no_switching(network_of):
@@ -40,7 +43,7 @@ def test_new_meters_on_old_branches_are_no_switching(network_of):
     data = Snapshots.join([from_ends(grid.measured[:200]), grid.measured[200:]])
     run = replayed(data, network_of(grid))
     assert (run.switchings, len(run.factors.rows), run.status.learned) == ([], len(data.rows), 300)
-    assert flow_error(run.factors, unseen("case30")) < 0.01
+    assert flow_error(run.factors, unseen("case30")) < 1.5 * lstsq_error(grid.truth[200:], unseen("case30"))
 
 
 @pytest.mark.parametrize("meter", ["injection/8", "flow_from/line_5"])
@@ -48,4 +51,4 @@ def test_a_value_missing_from_the_first_snapshot_is_no_commissioning(network_of,
     grid = simulated("case30", 300)
     run = replayed(with_reading(grid.measured, meter, 0, np.nan), network_of(grid))
     assert (run.switchings, run.events("layout_change"), run.status.warnings) == ([], [], ())
-    assert flow_error(run.factors, unseen("case30")) < 0.005
+    assert flow_error(run.factors, unseen("case30")) < 1.1 * lstsq_error(grid.truth, unseen("case30"))

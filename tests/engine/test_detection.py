@@ -1,8 +1,11 @@
 """Switchings that nobody announces, found from the measurements."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
+from tests.support.baselines import lstsq_error
 from tests.support.dc_grids import DcGrid, from_ends
 from tests.support.learning import Run, flow_error, ptdf_error, replayed
 from tests.support.scenarios import accounted_for, assert_sums_are_those_of, simulated, unseen
@@ -25,6 +28,12 @@ SWITCHINGS = {
 }
 
 
+@cache
+def error_with_no_switching(network, noise, ends):
+    grid = simulated("case30", 200, noise=noise, ends=ends)
+    return flow_error(replayed(grid.measured, network).factors, grid.truth[-10:])
+
+
 @pytest.mark.parametrize(("noise", "ends"), [(0.0, "from"), (0.01, "both")])
 @pytest.mark.parametrize(("events", "wanted"), SWITCHINGS.values(), ids=SWITCHINGS)
 def test_a_switching_gives_one_event_at_its_time_and_loses_no_snapshot(
@@ -36,7 +45,9 @@ def test_a_switching_gives_one_event_at_its_time_and_loses_no_snapshot(
     moments = [at for event in events if (at := int(event.partition(":")[0]))]
     assert [each.timestamp for each in run.events("topology_change")] == list(grid.truth.timestamps[moments])
     assert (run.status.learned, run.status.suspect_meters) == (200, {})
-    assert flow_error(run.factors, grid.truth[-10:]) < 0.01 + 10 * noise
+    assert flow_error(run.factors, grid.truth[-10:]) < 2.5 * error_with_no_switching(
+        network_of(grid), noise, ends
+    )
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.01])
@@ -111,7 +122,9 @@ def test_a_bus_split_is_located_the_network_stays_in_use_and_its_end_is_recognis
     assert np.abs(grid.truth.flows[150:300, moved].sum(axis=1)).max() < 1e-6
     other = unseen("case30", "split:6")
     assert flow_error(run.factors, other) < 0.1 * ptdf_error(grid.network, other)
-    assert flow_error(run.feed(grid.measured[153:300]).factors, other) < 0.02
+    assert flow_error(run.feed(grid.measured[153:300]).factors, other) < 2 * lstsq_error(
+        grid.measured[150:300], other
+    )
     assert (run.factors.network is not None, run.factors.warnings) == (True, ())
     end = run.feed(grid.measured[300:]).events("topology_change")[-1].details
     assert (end["merged"], end["known"], end["topology"]) == (["6"], True, "base")

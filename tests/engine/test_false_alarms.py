@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from lsdf_stream.study.meters import Meters
+from tests.support.baselines import lstsq_error
 from tests.support.dc_grids import DcGrid, from_ends, times
 from tests.support.learning import Run, flow_error, replayed, with_noise_floor
-from tests.support.scenarios import assert_sums_are_those_of, simulated, with_reading
+from tests.support.scenarios import assert_sums_are_those_of, simulated, unseen, with_reading
 
 
 @pytest.mark.parametrize("case", ["case14", "case57"])
@@ -32,9 +33,11 @@ def test_meters_that_are_noisy_at_zero_or_rounded_to_whole_megawatts_raise_no_al
 @pytest.mark.parametrize("event", ["plant:11=40", "load:*=1.3", "load:8=2", "load:8=0"])
 def test_a_plant_starting_or_a_step_in_load_is_learned_as_it_is(network_of, event, noise):
     grid = simulated("case30", 300, f"200:{event}", noise=noise)
-    run = replayed(grid.measured, network_of(grid))
+    run, other = Run(network_of(grid)).feed(grid.measured[:200]), unseen("case30", event)
+    before = flow_error(run.factors, other)
+    run.feed(grid.measured[200:]).finish()
     assert (run.switchings, run.status.learned) == ([], 300)
-    assert flow_error(run.factors, grid.truth[-50:]) < 0.03 + 10 * noise
+    assert flow_error(run.factors, other) < min(0.6 * before, 1.5 * lstsq_error(grid.measured, other))
 
 
 @pytest.mark.parametrize("reading", [0.0, np.nan])
@@ -46,7 +49,7 @@ def test_meters_that_drop_out_on_a_line_that_still_carries_power_are_no_trip(net
         data = with_reading(data, meter, slice(200, None), reading)
     run = replayed(data, network_of(grid))
     assert (run.switchings, set(run.status.suspect_meters)) == ([], set(meters))
-    assert flow_error(run.factors, grid.truth) < 0.06
+    assert flow_error(run.factors, grid.truth) < 1.2 * lstsq_error(grid.measured, grid.truth)
 
 
 @pytest.mark.parametrize("ends", [lambda data: data, from_ends], ids=["both ends", "from ends"])

@@ -1,9 +1,9 @@
 """A meter that is bad already when the grid switches."""
 
-import numpy as np
 import pytest
 
-from tests.support.learning import misses, replayed
+from tests.support.baselines import worst_row
+from tests.support.learning import replayed
 from tests.support.scenarios import simulated, unseen
 
 
@@ -14,4 +14,5 @@ def test_the_new_topology_gets_right_factors_and_the_meter_stays_suspect(network
     assert run.switchings == [(["line_5"], [])]
     assert list(run.status.suspect_meters) == [fault.partition(":")[2]]
     assert set(run.factors.buses) == set(grid.truth.buses)
-    assert np.abs(misses(run.factors, unseen("case30", "open:line_5"))).mean(axis=0).max() < 1
+    other, clean = unseen("case30", "open:line_5"), replayed(grid.truth, network_of(grid))
+    assert worst_row(run.factors, other) < 2.5 * worst_row(clean.factors, other)

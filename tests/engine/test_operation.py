@@ -59,7 +59,9 @@ def true_transfers(true, at):
 @pytest.mark.parametrize(
     ("meters", "flows", "transfers"), [("exact", 0.2, 0.25), ("scada", 0.7, 0.3), ("endpoints", 0.8, 0.5)]
 )
-def test_with_a_wrong_file_or_endpoints_alone_the_errors_are_a_share_of_hot_start_dcs(meters, flows, transfers):
+def test_with_a_wrong_file_or_endpoints_alone_the_errors_are_a_share_of_hot_start_dcs(
+    meters, flows, transfers
+):
     shares = judged(meters)[1]
     assert shares[0] < flows
     assert shares[1] < transfers
@@ -88,7 +90,7 @@ def test_right_after_a_switching_the_bounds_are_finite_and_hold_for_an_hour():
         assert np.isfinite(factors.bounds).all()
         end = min([at + HOUR, *(each.at for each in true.switchings if each.at >= at)])
         inside.append(np.abs(misses(factors, feed[at:end])) / factors.bounds)
-    assert 0.97 < (np.vstack(inside) <= 1).mean()
+    assert (np.vstack(inside) <= 1).mean() > 0.97
     assert np.quantile(np.vstack(inside), 0.99) > 0.5
 
 
@@ -130,7 +132,12 @@ def test_with_exact_meters_and_no_network_anchored_beats_plain_and_a_sliding_lea
             run.feed(feed[fed:at], behind=True).learner.solve("request")
         fed, ahead = at, feed[at : at + 3]
         fit = np.linalg.lstsq(feed.injections[at - 100 : at], feed.flows[at - 100 : at])[0]
-        errors.append([*(flow_error(run.factors, ahead) for run in runs), np.abs(ahead.injections @ fit - ahead.flows).mean()])
+        errors.append(
+            [
+                *(flow_error(run.factors, ahead) for run in runs),
+                np.abs(ahead.injections @ fit - ahead.flows).mean(),
+            ]
+        )
     anchored, *others = np.mean(errors, axis=0)
     assert anchored < 0.9 * min(others)
 

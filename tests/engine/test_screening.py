@@ -1,20 +1,29 @@
 """Bad values stay out of the sums, their snapshots are still used, and their meters are named."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
 
+from tests.support.baselines import worst_row
 from tests.support.dc_grids import DcGrid
-from tests.support.learning import Run, flow_error, misses, replayed
+from tests.support.learning import Run, flow_error, replayed
 from tests.support.scenarios import assert_sums_are_those_of, simulated, unseen, with_reading
 
 GRID = DcGrid.meshed(12)
 METERS = pytest.mark.parametrize("meter", ["injection/8", "flow_from/line_5"])
 
 
-def worst_row(run):
-    return np.abs(misses(run.factors, unseen("case30"))).mean(axis=0).max()
+@cache
+def without_faults(count, network):
+    return replayed(simulated("case30", count).truth, network).factors
+
+
+def harm(run, network):
+    """The worst row's error, as a multiple of that from the same loads with sound meters."""
+    clean, other = without_faults(run.status.learned, network), unseen("case30")
+    return worst_row(run.factors, other) / worst_row(clean, other)
 
 
 def named(run):
@@ -27,7 +36,7 @@ def test_a_gross_error_is_mended_and_its_meter_named_even_among_the_first_snapsh
     grid = simulated("case30", 200)
     run = replayed(with_reading(grid.measured, meter, when, 400.0), network_of(grid))
     assert (named(run), run.status.learned) == ([(meter, "gross_error")], 200)
-    assert flow_error(run.factors, unseen("case30")) < 0.005
+    assert harm(run, network_of(grid)) < 1.2
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf, 1e300, -9999.0])
@@ -52,7 +61,7 @@ def test_a_lasting_fault_is_named_does_not_stop_learning_and_ends(network_of, me
     run.feed(grid.measured[220:]).finish()
     assert [each.details["meter"] for each in run.events("meter_recovered")] == [meter]
     assert (run.status.learned, run.switchings) == (260, [])
-    assert worst_row(run) < 0.05
+    assert harm(run, network_of(grid)) < 1.2
 
 
 @pytest.mark.parametrize("when", [0, 3, 7, 12])
@@ -61,14 +70,14 @@ def test_a_flow_meter_that_fails_among_the_first_snapshots_is_not_learned(kind, 
     grid = simulated("case30", 200, f"{when}:{kind}:flow_from/line_5")
     run = replayed(grid.measured, grid.network)
     assert "flow_from/line_5" in dict(named(run))
-    assert worst_row(run) < 0.1
+    assert harm(run, grid.network) < 1.2
 
 
 @pytest.mark.parametrize("when", [0, 3, 7])
 def test_without_a_network_the_other_end_shows_that_an_early_zero_is_wrong(when):
     run = replayed(simulated("case30", 200, f"{when}:zero:flow_from/line_5").measured)
     assert "flow_from/line_5" in run.status.suspect_meters
-    assert worst_row(run) < 1
+    assert harm(run, None) < 1.2
 
 
 def test_without_a_network_a_meter_reversed_from_the_start_is_pointed_out_by_its_branch():
@@ -91,7 +100,7 @@ def test_to_ends_with_the_from_ends_sign_are_turned(network_of):
     grid = simulated("case30", 200, "0:reverse:flow_to/*")
     run = replayed(grid.measured, network_of(grid))
     assert any("flow_to" in warning for warning in run.factors.warnings)
-    assert worst_row(run) < 0.05
+    assert harm(run, network_of(grid)) < 1.2
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,9 @@ def test_without_losses_the_flows_are_the_ptdfs():
 
 @pytest.mark.parametrize("degrees", [0.0, 4.0])
 def test_with_losses_and_a_phase_shifter_the_model_and_its_tangent_are_those_of_a_general_solver(degrees):
-    branches = tuple(replace(each, shift_degrees=degrees * (each.id == "L8")) for each in GRID.network.branches)
+    branches = tuple(
+        replace(each, shift_degrees=degrees * (each.id == "L8")) for each in GRID.network.branches
+    )
     physics = physics_of(replace(GRID.network, branches=branches), controls=("L8",))
 
     def at(inputs):

@@ -19,7 +19,9 @@ def summed(stretches=20, noise=0.0, outages=((),), spoil=lambda flows, number: f
         out = outages[number % len(outages)]
         flows = GRID.ptdf(out) @ GRID.dispatch(36, number).T + rng.normal(0, noise, (len(TRUE), 36))
         loops = loops_of(DcModel(GRID.network.with_open(out)))
-        sums.add(loops, spoil(flows, number), np.full(len(TRUE), 33 * noise**2), np.mean(flows**2, axis=1), FILE)
+        sums.add(
+            loops, spoil(flows, number), np.full(len(TRUE), 33 * noise**2), np.mean(flows**2, axis=1), FILE
+        )
     return sums
 
 

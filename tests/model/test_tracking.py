@@ -22,7 +22,9 @@ def test_the_level_is_the_mean_the_last_value_or_exponential_smoothing(count):
 
 def test_innovations_are_differences_or_keep_the_scatter_and_restart_with_each_segment():
     values, lengths = random(30, 2) + np.repeat([0, 100], [10, 20])[:, None], np.array([10, 20])
-    np.testing.assert_allclose(tracking.innovations(values, lengths, 1.0), np.delete(np.diff(values, axis=0), 9, 0))
+    np.testing.assert_allclose(
+        tracking.innovations(values, lengths, 1.0), np.delete(np.diff(values, axis=0), 9, 0)
+    )
     found = tracking.innovations(values, lengths, 0.0)
     np.testing.assert_allclose(found.T @ found, 9 * np.cov(values[:10].T) + 19 * np.cov(values[10:].T))
 
@@ -31,7 +33,9 @@ def test_innovations_are_differences_or_keep_the_scatter_and_restart_with_each_s
 def test_the_best_gain_is_near_the_kalman_filters(walk, noise):
     values = walk * random(256, 40).cumsum(axis=0) + noise * random(256, 40, seed=1)
     before = (walk**2 + np.sqrt(walk**4 + 4 * walk**2 * noise**2)) / 2
-    assert tracking.best_gain(values, np.array([256])) == pytest.approx(before / (before + noise**2), abs=0.15)
+    assert tracking.best_gain(values, np.array([256])) == pytest.approx(
+        before / (before + noise**2), abs=0.15
+    )
 
 
 def factors(inputs, targets, **options):

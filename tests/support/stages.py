@@ -72,7 +72,9 @@ def stream(*spells, noise=0.0, **options):
     for count, *out in spells:
         grid = out.pop() if out and isinstance(out[-1], DcGrid) else GRID
         flows = injections[first : first + count] @ grid.ptdf(out)[:, : GRID.size].T
-        blocks.append(replace(GRID.snapshots(injections[first : first + count], (), first), flows=np.c_[flows, -flows]))
+        blocks.append(
+            replace(GRID.snapshots(injections[first : first + count], (), first), flows=np.c_[flows, -flows])
+        )
         first += count
     return with_noise_floor(Snapshots.join(blocks), noise, np.random.default_rng(1))
 

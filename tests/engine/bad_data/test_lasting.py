@@ -74,7 +74,9 @@ def test_an_open_branch_with_a_little_imbalance_has_no_dead_meter():
 
 
 def test_a_meter_whose_sign_explains_only_part_of_an_imbalance_is_not_reversed():
-    assert from_the_start(Stage(), off={"injection/B1": -500}, wrong=dict.fromkeys(ends("L12"), 0)) [0] == set()
+    assert (
+        from_the_start(Stage(), off={"injection/B1": -500}, wrong=dict.fromkeys(ends("L12"), 0))[0] == set()
+    )
 
 
 def test_of_two_meters_that_explain_an_imbalance_alike_neither_is_reversed():

@@ -38,7 +38,7 @@ def test_a_residual_into_which_an_estimate_went_is_no_sign_of_little_noise():
     stage = Stage()
     readings = noisy(stage, 36)
     readings[:, 1] = np.nan
-    touched = stage.test.touched(np.isnan(readings))
+    touched = stage.model.touched(np.isnan(readings))
     ours = touched[0]
     assert measured(stage, readings, touched).variance[ours] == pytest.approx(stage.noise.variance[ours])
 
@@ -51,7 +51,10 @@ def test_a_noise_that_was_far_too_large_falls_at_once_but_a_calm_stretch_lowers_
 
 def test_a_new_topology_keeps_the_noise_of_its_old_constraints_and_gives_new_ones_more():
     old, new = Stage(), Stage(out=["L10"])
-    ratios, known = old.noise.of(new.model).variance / new.noise.variance, np.isin(new.noise.keys, old.noise.keys)
+    ratios, known = (
+        old.noise.of(new.model).variance / new.noise.variance,
+        np.isin(new.noise.keys, old.noise.keys),
+    )
     np.testing.assert_allclose(ratios[known], 1)
     assert (~known).any()
     assert (ratios[~known] > 3).all()

@@ -18,7 +18,9 @@ def faults(run):
 
 def test_wrong_signs_with_sound_snapshots_between_them_are_no_reversed_meter():
     data, wrong = stream((50,)), [30, 32, 34, 36]
-    assert faults(replayed(with_reading(data, METER, wrong, -data.flows[wrong, 0]), GRID.network)) == ["gross_error"]
+    assert faults(replayed(with_reading(data, METER, wrong, -data.flows[wrong, 0]), GRID.network)) == [
+        "gross_error"
+    ]
 
 
 def test_a_lasting_offset_becomes_the_meters_new_calibration():

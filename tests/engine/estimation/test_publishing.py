@@ -23,7 +23,9 @@ def test_a_solve_falls_due_by_the_snapshots_own_time():
 
 
 def test_a_backlog_is_solved_only_as_it_doubles():
-    assert 1 <= len(reasons(Run(every_snapshots=10).feed(stream((300,)), behind=True))) <= np.log2(300 / 10) + 1
+    assert (
+        1 <= len(reasons(Run(every_snapshots=10).feed(stream((300,)), behind=True))) <= np.log2(300 / 10) + 1
+    )
 
 
 def test_an_estimate_is_not_scored():
@@ -42,7 +44,10 @@ def test_without_a_network_anchored_factors_that_only_interpolate_are_insufficie
 
 def qualities(run, data, *stops):
     starts = (0, *stops)
-    return [run.feed(data[a:b]).learner.solve("request") and run.factors.quality for a, b in zip(starts, stops, strict=False)]
+    return [
+        run.feed(data[a:b]).learner.solve("request") and run.factors.quality
+        for a, b in zip(starts, stops, strict=False)
+    ]
 
 
 def test_a_grid_is_confirmed_after_32_snapshots_and_a_further_topology_after_eight():
@@ -57,7 +62,9 @@ def test_without_a_network_a_closure_needs_more_snapshots_to_be_confirmed_than_a
 
 
 def test_endpoints_alone_are_not_confirmed_while_the_flows_have_not_shown_the_reactances():
-    found = [replayed(stream((60,), spread=each, noise=0.1), endpoints_only(GRID.network)) for each in (1e-4, 0.4)]
+    found = [
+        replayed(stream((60,), spread=each, noise=0.1), endpoints_only(GRID.network)) for each in (1e-4, 0.4)
+    ]
     assert [run.factors.quality for run in found] == ["provisional", "confirmed"]
 
 
@@ -81,10 +88,10 @@ def test_without_a_network_the_bounds_hold_right_after_a_closure():
     assert (np.abs(misses(factors, data[123:])) <= factors.bounds).mean() > 0.97
 
 
-def test_the_first_sets_errors_do_not_widen_the_bounds():
-    data = stream((140,), noise=0.02, spread=0.3)
-    factors = replayed(data[:40], with_errors(GRID.network, 0.3)).factors
-    assert np.median(factors.bounds / np.quantile(np.abs(misses(factors, data[40:])), 0.99, axis=0)) < 4
+def test_after_five_hours_the_first_sets_errors_no_longer_widen_the_bounds():
+    data = stream((160,), noise=0.02, spread=0.3)
+    factors = replayed(data[:60], with_errors(GRID.network, 0.3)).factors
+    assert np.median(factors.bounds / np.quantile(np.abs(misses(factors, data[60:])), 0.99, axis=0)) < 2
 
 
 def wandering(count, step=0.2):
@@ -113,7 +120,9 @@ def test_minutes_of_a_fast_feed_give_no_bounds():
 
 def test_the_factors_of_a_row_that_the_network_lacks_improve_with_every_routine_solve():
     data = stream((40,), spread=0.3)
-    data = replace(data, rows=(*data.rows, "flow_from/interface"), flows=np.c_[data.flows, data.flows[:, :3].sum(axis=1)])
+    data = replace(
+        data, rows=(*data.rows, "flow_from/interface"), flows=np.c_[data.flows, data.flows[:, :3].sum(axis=1)]
+    )
     run = Run(GRID.network).feed(data[:32])
     row = run.factors.select(["flow_from/interface"])
     assert flow_error(row, data[32:]) < 1e-3 * data.flows[:, -1].std()

@@ -24,7 +24,9 @@ def test_a_window_holds_the_end_of_the_stream():
     for count in (1, 5, 16, 3, 40, 15, 7):
         window.extend(stream[added : (added := added + count)])
         for wanted in (0, 1, 9, 16, 30):
-            np.testing.assert_array_equal(window.last(wanted), stream[max(added - min(wanted, 16), 0) : added])
+            np.testing.assert_array_equal(
+                window.last(wanted), stream[max(added - min(wanted, 16), 0) : added]
+            )
 
 
 def test_the_sums_are_numpys_and_equal_to_the_last_digit_however_they_are_fed_and_read():
@@ -53,13 +55,17 @@ def test_the_history_keeps_each_segments_residuals_beside_its_readings():
     for variant, count in enumerate((100, 90, 120, 60, 30)):
         if variant:
             history.end_segment(Identity(variant=variant), history.segment()[:, 2:])
-        history.add(np.arange(start, start + count) * 300 * SECOND, readings[start : (start := start + count)], 2)
+        history.add(
+            np.arange(start, start + count) * 300 * SECOND, readings[start : (start := start + count)], 2
+        )
     kept, residuals, lengths = history.recent()
     np.testing.assert_array_equal(kept, readings[-LENGTH:])
     np.testing.assert_array_equal(residuals, kept[:-30, 2:])
     assert lengths.tolist() == [46, 120, 60, 30]
     history.remodel(lambda identity, segment: identity.variant * segment[:, 2:])
-    np.testing.assert_array_equal(history.recent()[1][:, 0], np.repeat([2, 3, 4], lengths[:3]) * kept[:-30, 2])
+    np.testing.assert_array_equal(
+        history.recent()[1][:, 0], np.repeat([2, 3, 4], lengths[:3]) * kept[:-30, 2]
+    )
 
 
 def bounds(errors):

@@ -35,7 +35,9 @@ def test_an_id_is_new_only_once_it_has_a_value_and_old_ids_keep_their_places():
     assert alignment.grown(old, data) is old
     new = alignment.grown(old, data[2:])
     assert new.buses == (*(f"B{bus}" for bus in range(1, 12)), "B0")
-    np.testing.assert_array_equal(new.widened(old, alignment.table(old, data))[0], alignment.table(new, data)[0])
+    np.testing.assert_array_equal(
+        new.widened(old, alignment.table(old, data))[0], alignment.table(new, data)[0]
+    )
 
 
 def test_only_monitored_branches_enter_the_layout():

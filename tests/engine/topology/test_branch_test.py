@@ -16,14 +16,20 @@ def carries(stage, line, mw):
 
 
 def falls(stage, line, readings):
-    found, at = stage.branches.falls(stage.test.fill(readings[None]), stage.last), stage.model.branches.index(line)
+    found, at = (
+        stage.branches.falls(stage.test.fill(readings[None]), stage.last),
+        stage.model.branches.index(line),
+    )
     return {kind for kind in ("fallen", "exact", "abrupt") if getattr(found, kind)[0, at]}
 
 
 @pytest.mark.parametrize(("idle", "least"), [(0.0, 0.01), (0.3, 1.8), (5.0, 4.1)])
 def test_an_open_branch_carries_power_above_its_noise_and_no_noise_hides_much(idle, least):
     stage = Stage(out=["L9"], idle=idle)
-    assert (carries(stage, "L9", 0.9 * least * bool(idle)), carries(stage, "L9", 1.2 * least)) == (False, True)
+    assert (carries(stage, "L9", 0.9 * least * bool(idle)), carries(stage, "L9", 1.2 * least)) == (
+        False,
+        True,
+    )
 
 
 def test_without_a_network_a_branch_that_never_carried_anything_may_close():
@@ -38,7 +44,7 @@ def test_a_small_flow_in_an_exact_feed_is_not_nothing():
 
 def test_a_flow_that_noisy_balances_say_little_of_is_not_silent_at_many_megawatts():
     stage = Stage(rows=FROM_ENDS)
-    touched = stage.test.touched(np.isin(stage.layout.meters, "flow_from/L12")[None])[0]
+    touched = stage.model.touched(np.isin(stage.layout.meters, "flow_from/L12")[None])[0]
     stage.with_noise(variance=np.where(touched, 100.0, stage.noise.variance))
     assert not stage.branches.silent(np.full(14, 8.0)).any()
 
@@ -98,11 +104,11 @@ def test_an_outage_that_was_overlooked_is_found_from_the_angle_across_the_branch
 
 @pytest.mark.parametrize(
     ("r_over_x", "circulating"),
-    [(0.0, {"L9": 2}), (1.0, {"L9": 15}), (0.0, {"L9": 15, "L11": 80})],
+    [(0.0, {"L10": 2}), (1.0, {"L10": 12}), (0.0, {"L10": 15, "L9": 60})],
     ids=["within the model's error", "standing voltages", "other angles nearby"],
 )
 def test_a_closed_branch_that_carries_nothing_is_no_overlooked_outage(r_over_x, circulating):
     stage = Stage(r_over_x=r_over_x)
-    driven = stage.value(stage.read(circulating=circulating) - stage.centre, "flow_from/L9")
-    centre = stage.read(carrying(-driven, 9, 2, 6), circulating=circulating)
+    driven = stage.value(stage.read(circulating=circulating) - stage.centre, "flow_from/L10")
+    centre = stage.read(carrying(-driven, 10, 0, 2), circulating=circulating)
     assert not stage.with_noise(centre=centre).branches.overlooked.any()

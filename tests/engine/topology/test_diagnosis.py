@@ -145,8 +145,9 @@ def test_of_two_branches_in_series_the_one_that_reads_exactly_zero_is_out():
 
 def test_of_two_noisy_branches_in_series_the_one_whose_ends_agree_is_closed():
     stage = Stage()
-    wrong = reading("L6", 0.1) | reading("L7", 0.5, 0.1) | reading("L9", 0.3)
-    readings = stage.read(out=["L7", "L9"], wrong=wrong)[None]
+    steady = reading("L6", 0.1) | reading("L9", 0.3)
+    noises = (reading("L7", 0.5, 0.1), reading("L7", -0.4, 0.1), reading("L7", 0.2, -0.3))
+    readings = np.array([stage.read(out=["L7", "L9"], wrong=steady | each) for each in noises])
     assert in_series(stage.branches, frozenset(["L6", "L7", "L9"]), readings) == {"L6"}
 
 
@@ -161,14 +162,6 @@ SPLIT = split(2, "L2", "L10")
 def test_a_split_is_named_with_the_branches_that_moved():
     stage = Stage()
     assert verdict(stage, stage.read(grid=SPLIT)) == (Change(split=Split("B2", ("L2", "L10"))), set())
-
-
-def test_a_split_with_load_on_both_sections_is_located():
-    stage, grid = Stage(), SPLIT
-    readings = stage.read(grid=grid)
-    flows = grid.ptdf()[:, -1] - grid.ptdf()[:, 0]
-    readings[GRID.size :] += 25 * np.r_[flows, -flows]
-    assert stage.diagnose(readings).change == Change(unnamed="change", near=("B2",))
 
 
 @pytest.mark.parametrize("mw", [-8, 80])

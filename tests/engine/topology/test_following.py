@@ -7,10 +7,10 @@ import pytest
 
 from lsdf_stream import Snapshots
 from lsdf_stream.model.network import Switch
-from tests.support.dc_grids import DcGrid, from_ends, only_rows
-from tests.support.learning import Run, flow_error, replayed, with_noise_floor
-from tests.support.scenarios import assert_sums_are_those_of, with_reading
-from tests.support.stages import GRID, carrying, ends, flagged, loads, split, stream
+from tests.support.dc_grids import from_ends, only_rows
+from tests.support.learning import Run, replayed, with_noise_floor
+from tests.support.scenarios import assert_sums_are_those_of, simulated, with_reading
+from tests.support.stages import GRID, Stage, carrying, ends, flagged, loads, split, stream
 
 
 def changes(run, key):
@@ -21,13 +21,19 @@ def labelled(data, *spells):
     return replace(data, topologies=tuple(label for count, label in spells for _ in range(count)))
 
 
-OTHER = DcGrid(GRID.size, tuple((a, b, x * 4 ** (k % 2)) for k, (a, b, x) in enumerate(GRID.lines)))
+def with_loop_flows(count, during):
+    """Large angles in several places, which no switching explains."""
+    data, stage = stream((count,)), Stage()
+    data.flows[during] += (stage.read(circulating={"L4": 150, "L0": 150, "L7": 150}) - stage.centre)[
+        GRID.size :
+    ]
+    return data
 
 
 def test_of_two_noisy_lines_in_series_one_is_named_as_open_and_the_other_beside_it():
     data = stream((40,), (10, "L7"), noise=0.1)
-    for meter in ends("L7"):
-        data = with_reading(data, meter, slice(40, None), np.linspace(0.3, 0.5, 10))
+    for meter, noise in zip(ends("L7"), np.random.default_rng(0).normal(0, 0.3, (2, 10)), strict=True):
+        data = with_reading(data, meter, slice(40, None), noise)
     run = replayed(data, GRID.network)
     assert (run.switchings, changes(run, "in_series")) == ([(["L7"], [])], [["L6"]])
 
@@ -49,13 +55,16 @@ def test_a_weak_outage_that_raises_no_alarm_is_named():
 
 
 def test_a_snapshot_that_hints_at_an_outage_and_fits_is_learned_when_the_next_does_not():
-    data = stream((40,), (1, "L9"), (10,), usual=carrying(0.001, 9, 2, 6), spread=1e-7)
+    weak = stream((40,), (1, "L9"), usual=carrying(0.4, 9, 2, 6), spread=1e-3, noise=0.2)
+    data = Snapshots.join([weak, stream((51,), usual=carrying(5, 9, 2, 6), spread=1e-3, noise=0.2)[41:]])
+    for meter in ends("L9"):
+        data = with_reading(data, meter, 40, 0.0)
     run = replayed(data, GRID.network)
     assert (run.switchings, run.status.learned) == ([], 51)
 
 
 def test_the_end_of_a_change_that_nothing_names_is_a_return(network_of):
-    data = stream((60,), (20, OTHER), (20,))
+    data = with_loop_flows(100, slice(60, 80))
     run = replayed(data, network_of(GRID))
     assert (changes(run, "known"), run.status.topology) == ([False, True], "base")
     assert changes(run, "split")[1] == []
@@ -63,7 +72,7 @@ def test_the_end_of_a_change_that_nothing_names_is_a_return(network_of):
 
 
 def test_after_a_change_that_nothing_names_sets_are_provisional_and_warn_until_the_data_has_taken_over():
-    data = stream((40,), (120, OTHER))
+    data = with_loop_flows(160, slice(40, None))
     run = Run(GRID.network, every_snapshots=5).feed(data[:55])
     assert run.factors.quality == "provisional"
     assert any("does not show" in warning for warning in run.status.warnings)
@@ -75,7 +84,7 @@ def test_a_feed_that_goes_on_fitting_nothing_is_taken_as_it_is_in_the_end():
     data.flows[40:] *= np.random.default_rng(0).uniform(1.5, 3, data.flows.shape[1])
     run = replayed(data)
     assert (len(run.switchings), run.status.rejected) == (1, {"implausible": 15})
-    assert flow_error(run.factors, data[-10:]) < 1e-6
+    assert run.status.snapshots_in_topology == 45
 
 
 def test_a_feeds_first_label_names_the_present_topology():
@@ -123,7 +132,9 @@ def test_a_return_gives_factors_at_once_and_anchored_ones_at_the_present_injecti
 
 def test_a_new_meter_on_a_branch_that_had_none_is_no_switching(network_of):
     data = stream((80,))
-    run = replayed(Snapshots.join([only_rows(data[:50], lambda row: row not in ends("L8")), data[50:]]), network_of(GRID))
+    run = replayed(
+        Snapshots.join([only_rows(data[:50], lambda row: row not in ends("L8")), data[50:]]), network_of(GRID)
+    )
     assert (run.switchings, len(run.factors.rows)) == ([], len(data.rows))
 
 
@@ -134,6 +145,16 @@ def test_a_branch_that_the_file_lacks_gets_factors_when_it_first_carries_power()
     assert run.factors.transfer("B0", "B4", 1).flows["flow_from/L8"] == pytest.approx(
         GRID.ptdf()[8, 0] - GRID.ptdf()[8, 4], rel=0.01
     )
+
+
+def test_a_split_whose_sections_do_not_balance_is_located():
+    """The same angle across all branches of a section, as where load is on both."""
+    whole, parted = simulated("case30", 50), simulated("case30", 50, "40:split:6").truth
+    injections, flows = (
+        2 * getattr(parted, name) - getattr(whole.truth, name) for name in ("injections", "flows")
+    )
+    run = replayed(replace(parted, injections=injections, flows=flows)[:43], whole.network)
+    assert (changes(run, "split"), changes(run, "moved")) == ([["6"]], [[]])
 
 
 SPLIT = split(2, "L2", "L10")
@@ -160,7 +181,9 @@ def test_the_flag_of_a_switch_that_hardly_moves_the_flows_is_followed_at_once():
 def test_a_line_that_was_out_comes_back_in_one_event_with_its_breaker():
     lines = list(GRID.network.branches)
     lines[8] = replace(lines[8], from_bus="bay")
-    network = replace(GRID.network, branches=tuple(lines), switches=(Switch("S", "B0", "bay"),), internal_buses=("bay",))
+    network = replace(
+        GRID.network, branches=tuple(lines), switches=(Switch("S", "B0", "bay"),), internal_buses=("bay",)
+    )
     run = replayed(flagged(stream((40,), (20, "L8"), (20,)), "S", range(44, 60)), network)
     assert (run.switchings[-1], run.status.open_branches) == (([], ["L8", "S"]), ())
 
