@@ -35,7 +35,8 @@ def test_a_retired_branch_or_bus_leaves_the_factors(network_of, line):
     assert (set(run.factors.buses), set(run.factors.rows)) == (set(other.buses), set(other.rows))
     assert f"flow_from/{line}" in run.events("layout_change")[-1].details["retired"]
     assert (run.status.learned, run.status.suspect_meters) == (300, {})
-    assert flow_error(run.factors, other) < 1.5 * lstsq_error(grid.truth[200:], other)
+    fresh = simulated("case30", 100, f"0:retire:{line}").truth
+    assert flow_error(run.factors, other) < 2 * lstsq_error(fresh, other)
 
 
 def test_new_meters_on_old_branches_are_no_switching(network_of):

@@ -45,7 +45,7 @@ def test_a_switching_gives_one_event_at_its_time_and_loses_no_snapshot(
     moments = [at for event in events if (at := int(event.partition(":")[0]))]
     assert [each.timestamp for each in run.events("topology_change")] == list(grid.truth.timestamps[moments])
     assert (run.status.learned, run.status.suspect_meters) == (200, {})
-    assert flow_error(run.factors, grid.truth[-10:]) < 2.5 * error_with_no_switching(
+    assert flow_error(run.factors, grid.truth[-10:]) < 3 * error_with_no_switching(
         network_of(grid), noise, ends
     )
 

@@ -69,7 +69,7 @@ def test_with_a_wrong_file_or_endpoints_alone_the_errors_are_a_share_of_hot_star
 
 @pytest.mark.parametrize("meters", ["exact", "scada", "endpoints"])
 def test_every_switching_is_named_at_its_time_and_voltage_steps_accuse_no_meter(meters):
-    """Noise can hide which of two branches in series is open. Then both are named, and an event may follow."""
+    """Noise can hide which of two branches in series is open. Then both are named, and corrected later."""
     run, true = judged(meters)[0], switched()
     events = {each.timestamp: each.details for each in run.events("topology_change")}
     for each in true.switchings:

@@ -104,7 +104,7 @@ def test_an_outage_that_was_overlooked_is_found_from_the_angle_across_the_branch
 
 @pytest.mark.parametrize(
     ("r_over_x", "circulating"),
-    [(0.0, {"L10": 2}), (1.0, {"L10": 12}), (0.0, {"L10": 15, "L9": 60})],
+    [(0.0, {"L10": 1}), (1.0, {"L10": 8}), (0.0, {"L10": 15, "L9": 60})],
     ids=["within the model's error", "standing voltages", "other angles nearby"],
 )
 def test_a_closed_branch_that_carries_nothing_is_no_overlooked_outage(r_over_x, circulating):
