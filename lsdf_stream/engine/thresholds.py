@@ -19,7 +19,7 @@ OUTAGE = _deviations(5e-4)
 NEGLIGIBLE = 0.005
 # A smaller error than both of these, in MW and as a share of the size, is mended without an event.
 # Dead bands make such errors, and so does the noise on an open branch.
-SLIGHT_MW, SLIGHT = 2.0, 0.05
+SLIGHT_MW, SLIGHT = 3.0, 0.05
 # Losses move by up to this share when the reactive flows do, which no meter here shows.
 NEGLIGIBLE_LOSS = 0.02
 # Unexplained flows above this share of the size are a new topology. Voltage schedules and taps do less.

@@ -75,7 +75,7 @@ class ResidualTest:
         """The branches whose two ends disagree only because reactive flows have changed their loss.
 
         A bad meter would unbalance its bus by as much. Where several losses step at once, that
-        imbalance must be beyond doubt.
+        imbalance must also stand out from the noise.
         """
         steps = np.zeros(residuals.shape, dtype=bool)
         if isinstance(self.model, Kirchhoff):
@@ -86,7 +86,7 @@ class ResidualTest:
             errors = -residuals[at[:, None], buses[pair]] * np.sign(pairs[at, pair])[:, None]
             shown = errors > np.abs(pairs[at, pair])[:, None] / 2
             several = np.bincount(at, ~shown.any(axis=1))[at] > 1
-            shown[several] &= (errors > thresholds.ALARM * np.sqrt(self.variance[buses[pair]]))[several]
+            shown[several] &= (errors > thresholds.OUTAGE * np.sqrt(self.variance[buses[pair]]))[several]
             steps[at, pair] = ~shown.any(axis=1)
         return steps
 

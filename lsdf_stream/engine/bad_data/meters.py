@@ -14,7 +14,7 @@ Fault = Literal["gross_error", "frozen", "dead", "reversed"]
 
 _LINGER = 100  # snapshots for which a gross error stays on show
 _LATE_FOR = 600  # snapshots after which a meter that was a scan behind is trusted again
-_LATE_METERS = 3  # that have each been a scan behind, before the feed is said to have late scans
+_LATE_METERS = 6  # that have each been a scan behind, before the feed is said to have late scans
 
 
 class Finding(NamedTuple):
@@ -110,6 +110,9 @@ class Meters:
         ]
         findings = [finding for name in moved for finding in self.clear(name)]
         before, self.streaks = self.streaks, {}
+        # One stale value may be a gross error by chance. Several are late scans.
+        behind = repair.stale & ~slight & (readings != self.previous)
+        self.late.update({layout.meters[meter]: learned for meter in np.flatnonzero(behind)})
         for meter in np.flatnonzero(repair.flagged).tolist():
             name, reading, estimate = layout.meters[meter], float(readings[meter]), repair.readings[meter]
             used, old = -reading if name in self.reversed else reading, before.get(name, Streak())
@@ -126,8 +129,8 @@ class Meters:
                 findings += self.convict(name, "reversed", reading)
             elif streak.repeated >= thresholds.REPEATED:
                 findings += self.convict(name, "frozen" if reading else "dead", reading)
-            elif repair.stale[meter]:
-                self.late[name] = learned
+            elif repair.stale[meter] and (streak.repeated or self.has_late_scans):
+                continue
             elif not self.faults(learned).get(name):
                 self.shown[name] = "gross_error", learned + _LINGER
                 findings.append(Finding(name, "gross_error"))
