@@ -109,7 +109,7 @@ def outcome_without(rule, items, functions):
 def forget_what_was_learned():
     """A test file may keep a learner's run between its tests. Simulations are kept in tests/support."""
     for name, module in list(sys.modules.items()):
-        if name.startswith("tests.engine"):
+        if name.startswith(("tests.engine", "tests.networks")):
             for each in vars(module).values():
                 if hasattr(each, "cache_clear") and each.__module__ == name:
                     each.cache_clear()
@@ -156,11 +156,14 @@ def main():
         print(f"All {len(rules)} edits apply.")
         return
     run = Mutation(rules)
-    if pytest.main([str(ROOT / "tests" / "engine"), "-qq", "--tb=line"], plugins=[run]) not in (0, 1):
+    folders = [str(ROOT / "tests" / name) for name in ("engine", "networks")]
+    if pytest.main([*folders, "-qq", "--tb=line"], plugins=[run]) not in (0, 1):
         sys.exit("The tests could not be collected.")
     survivors = [rule for rule in rules if rule.test == NO_TEST or run.outcomes.get(rule) == PASSED]
     for rule in survivors:
         print(f"{'No test needs' if rule.test == NO_TEST else 'Survives'}: {rule}")
+    for rule in (rule for rule, code in run.outcomes.items() if code == RAISED):
+        print(f"Noticed by an error, not by an assertion: {rule}")
     run.problems += [f"{rule} could not be tried" for rule, code in run.outcomes.items() if code > RAISED]
     counts = Counter(run.outcomes.values())
     print(

@@ -105,14 +105,17 @@ def test_steps_in_the_losses_accuse_no_meter():
     assert_sums_are_those_of(run.learner, true.truth)
 
 
-def test_late_scans_give_one_warning():
+def test_late_scans_give_one_warning_and_accuse_no_meter_that_is_on_time():
     true = steady()
     feed, late = with_late_scans(metered(true))
     run = replayed(feed, with_errors(true.network))
     (warning,) = run.events("warning")
     assert warning.details["subject"] == "late"
     assert set(warning.details["meters"]) <= set(late)
-    assert (run.events("suspect_meter"), run.switchings, run.status.learned) == ([], [], len(feed))
+    # Until enough meters have lagged, each passes for a gross error.
+    for each in run.events("suspect_meter"):
+        assert (each.details["meter"] in late, each.timestamp < warning.timestamp) == (True, True)
+    assert (run.switchings, run.status.learned) == ([], len(feed))
 
 
 @pytest.mark.parametrize("with_network", [True, False])

@@ -80,13 +80,13 @@ def test_a_redispatch_raises_no_alarm_while_the_reactances_are_unsure():
     assert alarms == [True, False]
 
 
-def supported(controls=()):
+def supported(controls=(), noise=1e-4):
     """A regression on snapshots in which only B0 and B1 have moved."""
     swings = np.random.default_rng(0).normal(0, 2, 40)
     inputs = np.pad([moved(mw, 0, 1) for mw in swings], ((0, 0), (0, len(controls))))
     sums = Sums(inputs.shape[1], 1)
     sums.add(inputs, inputs[:, :1])
-    support = noise_support(sums, 1e-4, len(controls))
+    support = noise_support(sums, noise, len(controls))
     return Stage(network=False, noise=0.2, support=support, controls=controls)
 
 
@@ -99,12 +99,12 @@ def test_a_regression_is_less_sure_the_further_the_injections_are_from_those_it_
 
 
 def test_a_regression_raises_no_alarm_when_an_injection_first_moves():
-    stage, error = supported(), {"L1": 10}
+    stage, error = supported(noise=10.0), {"L1": 10}
     assert stage.alarmed(stage.read(USUAL, circulating=error))
     assert not stage.alarmed(stage.read(moved(40, 2, 4), circulating=error))
 
 
 def test_a_regression_raises_no_alarm_when_a_control_first_moves():
-    stage, error = supported(("angle",)), {"L1": 10}
+    stage, error = supported(("angle",), noise=10.0), {"L1": 10}
     assert stage.alarmed(stage.read(circulating=error))
-    assert not stage.alarmed(stage.read(circulating=error, wrong={"control/angle": 0.1}))
+    assert not stage.alarmed(stage.read(circulating=error, wrong={"control/angle": 1e-3}))

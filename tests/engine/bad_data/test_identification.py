@@ -89,3 +89,26 @@ def test_of_meters_in_one_balance_one_that_stood_still_is_chosen_but_not_a_junct
 def test_a_meter_with_an_odd_history_is_not_chosen_against_the_residuals():
     stage = Stage(noise=2.0, spread=0.0)
     assert stage.accused(stage.read(moved(40, 0, 1), off={"flow_to/L0": 40})) == {"flow_to/L0"}
+
+
+def test_without_a_network_the_flows_show_a_wrong_injection_that_the_losses_could_hide():
+    stage = Stage(network=False, rows=FROM_ENDS, noise=0.05)
+    assert stage.accused(stage.read(off={"injection/B4": 6})) == {"injection/B4"}
+
+
+def test_a_voltage_step_does_not_draw_the_blame_for_an_error_elsewhere():
+    stage = Stage(noise=0.01, r_over_x=0.5)
+    assert stage.accused(stage.read(circulating={"L1": 4}, off={"injection/B8": 1.5})) == {"injection/B8"}
+
+
+def test_a_control_is_never_taken_for_a_bad_meter():
+    stage = Stage(network=False, controls=("angle",))
+    stage.model.factors[:, -1] = (stage.read(circulating={"L1": 1}) - stage.centre)[stage.layout.inputs :]
+    stage.with_noise(spread=stage.noise.spread + stage.layout.is_control)
+    assert "control/angle" not in (stage.accused(stage.read(wrong={"control/angle": 30})) or ())
+
+
+def test_a_junction_is_not_blamed_for_standing_still():
+    stage = Stage(rows=("flow_from/L12",), spread=1.0)
+    stage.last = 4 * stage.centre
+    assert stage.accused(stage.read(off={"injection/B4": -80})) == {"injection/B4"}

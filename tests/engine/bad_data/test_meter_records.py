@@ -7,33 +7,34 @@ from lsdf_stream.engine.bad_data.identification import Repair
 from lsdf_stream.engine.bad_data.meters import Meters
 from lsdf_stream.engine.ingest.layout import Layout
 
-LAYOUT = Layout(("A", "B", "C"))
+LAYOUT = Layout(tuple("ABCDEFG"))
+COUNT = len(LAYOUT.meters)
 A = LAYOUT.meters[0]
 
 
 class Record:
-    """Three meters whose true value is 50."""
+    """Meters whose true value is 50."""
 
     def __init__(self):
-        self.meters, self.learned = Meters(np.full(3, 50.0), np.zeros(3)), 0
+        self.meters, self.learned = Meters(np.full(COUNT, 50.0), np.zeros(COUNT)), 0
 
     def read(self, *values, meter=0, stale=False, slight=False):
         """The findings after each of these readings of one meter."""
         findings = []
         for value in values:
-            readings = np.where(np.arange(3) == meter, value, 50.0)
+            readings = np.where(np.arange(COUNT) == meter, value, 50.0)
             flagged = np.abs(self.meters.corrected(LAYOUT, readings[None])[0] - 50) > 0
-            repair = Repair(Filled(np.full((1, 3), 50.0), None, None), flagged, flagged & stale)
+            repair = Repair(Filled(np.full((1, COUNT), 50.0), None, None), flagged, flagged & stale)
             findings.append(self.meters.note_repair(LAYOUT, readings, repair, self.learned, flagged & slight))
             self.meters.note_readings(readings[None])
             self.learned += 1
         return findings
 
     def used(self, value):
-        return self.meters.corrected(LAYOUT, np.full((1, 3), float(value)))[0, 0]
+        return self.meters.corrected(LAYOUT, np.full((1, COUNT), float(value)))[0, 0]
 
     def absences(self, expected=True):
-        return self.meters.review_absences(LAYOUT, np.full(3, expected))
+        return self.meters.review_absences(LAYOUT, np.full(COUNT, expected))
 
 
 def test_gross_errors_are_named_once_and_stay_on_show_for_a_hundred_snapshots_after_the_last():
@@ -62,15 +63,13 @@ def test_a_slight_error_gives_no_finding():
     assert Record().read(51, 51, 51, 51, slight=True) == [[]] * 4
 
 
-def test_stale_readings_of_three_meters_are_late_scans_for_a_time():
-    record, late = Record(), []
-    for meter in range(3):
-        assert record.read(60, meter=meter, stale=True) == [[]]
-        late.append(record.meters.known_late(LAYOUT).sum())
-    for learned in (500, 700):
+def test_stale_readings_of_six_meters_are_late_scans_for_a_time_and_then_accuse_nobody():
+    record = Record()
+    named = [bool(record.read(60, meter=meter, stale=True)[0]) for meter in range(COUNT)]
+    assert named == [True] * 5 + [False] * (COUNT - 5)
+    for learned, late in ((500, COUNT), (700, 0)):
         record.meters.trust_again(learned)
-        late.append(record.meters.known_late(LAYOUT).sum())
-    assert late == [0, 0, 3, 3, 0]
+        assert record.meters.known_late(LAYOUT).sum() == late
 
 
 def test_a_meter_that_is_long_absent_is_named_once_if_it_is_expected_and_again_when_it_is_back():
@@ -90,10 +89,10 @@ def test_a_meter_that_is_stuck_at_zero_stays_dead_although_it_gives_values():
 
 
 def test_absences_are_counted_alike_in_any_blocks():
-    readings = np.where(np.random.default_rng(0).random((40, 3)) < [0.1, 0.9, 1], np.nan, 1.0)
+    readings = np.where(np.random.default_rng(0).random((40, COUNT)) < np.linspace(0, 1, COUNT), np.nan, 1.0)
     whole, single = Record().meters, Record().meters
     whole.note_readings(readings)
     for row in readings:
         single.note_readings(row[None])
     assert whole.absent.tolist() == single.absent.tolist()
-    assert whole.absent[2] == 40
+    assert whole.absent[-1] == 40

@@ -80,3 +80,9 @@ def test_a_closure_that_starts_with_a_small_flow_is_not_taken_for_noise():
     rising = np.clip(np.arange(200) - 60, 0, None) * 0.012
     data.flows[:, [9, 9 + len(GRID.lines)]] += np.outer(rising, [1, -1])
     assert replayed(data, GRID.network).switchings[-1] == ([], ["L9"])
+
+
+def test_a_frozen_meter_recovers_with_its_first_new_reading():
+    data = stream((60,), spread=0.3)
+    run = replayed(with_reading(data, METER, slice(30, 45), 7.0), GRID.network)
+    assert [each.timestamp for each in run.events("meter_recovered")] == [data.timestamps[45]]

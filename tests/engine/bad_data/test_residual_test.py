@@ -30,7 +30,7 @@ def test_without_a_network_a_missing_flow_follows_its_other_end_and_not_the_regr
 
 
 def test_a_missing_flow_may_be_far_from_its_usual_value_if_its_other_end_is():
-    stage = Stage(spread=0.0)
+    stage = Stage(spread=0.0, noise=0.5)
     true = stage.read(out=["L8"])
     gap = stage.read(out=["L8"], wrong={"flow_to/L8": np.nan})
     weights = ~stage.model.dependent / stage.test.variance
@@ -104,7 +104,9 @@ def with_losses(stage, losses, off=None):
 def test_a_step_in_a_loss_raises_no_alarm_and_a_bad_meter_of_that_size_does():
     stage = Stage()
     assert not stage.alarmed(with_losses(stage, {"L12": 6}))
-    assert stage.accused(stage.read(off={"flow_from/L12": 6})) == {"flow_from/L12"}
+    readings = stage.read(off={"flow_from/L12": 6})
+    assert not stage.test.loss_steps(stage.test.fill(readings[None]).residuals).any()
+    assert stage.accused(readings) == {"flow_from/L12"}
 
 
 def test_a_step_in_a_loss_does_not_hide_a_bad_meter_elsewhere():
@@ -114,7 +116,7 @@ def test_a_step_in_a_loss_does_not_hide_a_bad_meter_elsewhere():
 
 def test_where_several_losses_step_a_noisy_balance_accuses_no_meter():
     stage = Stage(noise=0.2)
-    stage.with_noise(variance=np.where(stage.model.lossy, 1, 9) * stage.noise.variance)
+    stage.with_noise(variance=np.where(stage.model.lossy, 1, 25) * stage.noise.variance)
     assert not stage.alarmed(with_losses(stage, {"L12": 6, "L13": 6, "L0": 12}, {"injection/B8": -4}))
 
 

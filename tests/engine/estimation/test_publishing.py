@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from lsdf_stream.engine.outcome import Score
 from lsdf_stream.study.operation.network_file import endpoints_only, with_errors
 from tests.support.dc_grids import START, DcGrid
 from tests.support.learning import Run, flow_error, misses, replayed
@@ -114,7 +115,7 @@ def test_bounds_hold_for_an_hour_although_a_set_is_solved_at_every_snapshot():
 
 def test_minutes_of_a_fast_feed_give_no_bounds():
     data = stream((200,), spread=0.001, noise=0.1)
-    times = START + np.r_[np.arange(10) * 300, 3000 + np.arange(190) * 4] * np.timedelta64(1, "s")
+    times = START + np.r_[np.arange(13) * 300, 3900 + np.arange(187) * 4] * np.timedelta64(1, "s")
     assert np.isinf(replayed(replace(data, timestamps=times), GRID.network).factors.bounds).all()
 
 
@@ -123,6 +124,29 @@ def test_the_factors_of_a_row_that_the_network_lacks_improve_with_every_routine_
     data = replace(
         data, rows=(*data.rows, "flow_from/interface"), flows=np.c_[data.flows, data.flows[:, :3].sum(axis=1)]
     )
-    run = Run(GRID.network).feed(data[:32])
+    run = Run(GRID.network, every_snapshots=4).feed(data[:32])
     row = run.factors.select(["flow_from/interface"])
     assert flow_error(row, data[32:]) < 1e-3 * data.flows[:, -1].std()
+
+
+def test_one_unlucky_snapshot_refuses_no_set():
+    run = Run(GRID.network, every_snapshots=1).feed(stream((60,), noise=0.5))
+    assert all(each.details["accepted"] for each in run.events("solve"))
+
+
+def test_a_set_is_not_confirmed_while_the_scores_are_far_worse_than_hot_start_dcs():
+    run = replayed(stream((60,), noise=0.1), GRID.network)
+    assert run.factors.quality == "confirmed"
+    scores = run.learner._grid.state.scoreboard.by_snapshot.values
+    scores[:, 0] = 3 * scores[:, Score._fields.index("hot_start_mean") - 1]
+    assert run.finish().factors.quality == "provisional"
+
+
+def test_on_independent_draws_the_offset_is_surer_than_the_latest_snapshots_could_make_it():
+    truth = stream((1500,))
+    noise = np.random.default_rng(0).normal(0, 0.5, truth.flows.shape)
+    run = Run(GRID.network).feed(replace(truth, flows=truth.flows + noise), behind=True).finish()
+    assert (
+        np.abs(misses(run.factors, truth).mean(axis=0)).mean()
+        < 0.6 * np.abs(noise[-256:].mean(axis=0)).mean()
+    )

@@ -43,7 +43,7 @@ def test_a_branch_that_is_flagged_open_from_the_start_and_carries_power_is_close
 
 def test_three_snapshots_convict_no_meter():
     data = stream((3,))
-    run = replayed(with_reading(data, METER, slice(2), -data.flows[:2, 0]), GRID.network)
+    run = replayed(with_reading(data, METER, slice(None), -data.flows[:, 0]), GRID.network)
     assert "reversed" not in run.status.suspect_meters.values()
 
 

@@ -6,7 +6,18 @@ import pytest
 from lsdf_stream.engine.topology.buses import hidden_closure, split_or_step
 from lsdf_stream.engine.topology.identity import Change, Split
 from lsdf_stream.engine.topology.outages import in_series
-from tests.support.stages import GRID, USUAL, Stage, carrying, ends, moved, split, without
+from tests.support.stages import (
+    BOTH_ENDS,
+    FROM_ENDS,
+    GRID,
+    USUAL,
+    Stage,
+    carrying,
+    ends,
+    moved,
+    split,
+    without,
+)
 
 NETWORK = pytest.mark.parametrize("network", [True, False])
 MESHED = [line for line in GRID.branches if line not in ("L6", "L7", "L12", "L13")]
@@ -88,7 +99,7 @@ def test_a_radial_branch_is_out_when_its_load_is_lost_but_not_when_its_plant_sto
 
 @pytest.mark.parametrize(("mw", "opened"), [(0.2, set()), (0.0, {"L12"})])
 def test_a_small_load_that_stops_is_an_outage_only_at_exactly_zero(mw, opened):
-    stage = Stage(usual=moved(26, 8, 0))
+    stage = Stage(usual=moved(26, 8, 0), noise=0.1)
     assert stage.opened(stage.read(moved(30, 8, 0), wrong=reading("L12", mw))) == opened
 
 
@@ -194,7 +205,7 @@ def test_two_branches_that_balanced_already_do_not_split_off():
     assert stage.diagnose(stage.read(grid=SPLIT)).change.split is None
 
 
-@pytest.mark.parametrize(("left", "named"), [(0.0, True), (0.1, False)])
+@pytest.mark.parametrize(("left", "named"), [(0.0, True), (0.03, False)])
 def test_a_split_that_new_voltages_could_mimic_needs_a_balance_too_good_for_chance(left, named):
     stage = Stage()
     slope = section(stage, stage.read(moved(1, 2, 0)) - stage.centre)
@@ -216,3 +227,32 @@ def test_the_closure_of_a_branch_with_no_meter_is_told_from_a_bad_injection():
     assert verdict(stage, stage.read(off={"injection/B4": 60})) == (Change(), {"injection/B4"})
     slight = stage.test.fill(stage.read(off={"injection/B0": 0.5, "injection/B4": -0.5})[None])
     assert not hidden_closure(stage.test, stage.model, slight, stage.identity)
+
+
+def test_without_a_network_and_with_one_end_metered_an_outage_is_not_two_wrong_injections():
+    for line in MESHED:
+        stage = Stage(network=False, rows=FROM_ENDS)
+        assert verdict(stage, stage.read(out=[line], wrong={f"flow_from/{line}": 0.1})) == (
+            opening(line),
+            set(),
+        )
+
+
+def test_a_weak_branch_at_exactly_zero_is_out_too_if_another_outage_raises_an_alarm():
+    after = GRID.ptdf(["L4"])[9]
+    stage = weak(0, r_over_x=1.0)
+    stage.last, injections = stage.centre, moved((4 - after @ USUAL) / (after[2] - after[6]), 2, 6)
+    assert stage.opened(stage.read(injections, out=["L4", "L9"])) == {"L4", "L9"}
+
+
+def test_without_a_network_the_lesser_of_two_outages_is_named_at_exactly_zero():
+    stage = Stage(network=False)
+    stage.last = stage.read(out=["L9"])
+    assert stage.opened(stage.read(out=["L0", "L9"])) == {"L0", "L9"}
+
+
+def test_without_a_network_the_first_stop_of_a_plant_that_has_never_moved_is_no_outage():
+    stage = Stage(network=False)
+    stage.model.factors[[BOTH_ENDS.index(row) for row in ends("L13")]] = 0
+    stage.with_noise(variance=stage.noise.variance + stage.model.dependent * 30.0**2)
+    assert stage.opened(stage.read(moved(120, 0, 9))) == set()

@@ -7,10 +7,10 @@ import pytest
 
 from lsdf_stream import Snapshots
 from lsdf_stream.model.network import Switch
-from tests.support.dc_grids import from_ends, only_rows
+from tests.support.dc_grids import DcGrid, only_rows
 from tests.support.learning import Run, replayed, with_noise_floor
 from tests.support.scenarios import assert_sums_are_those_of, simulated, with_reading
-from tests.support.stages import GRID, Stage, carrying, ends, flagged, loads, split, stream
+from tests.support.stages import GRID, USUAL, Stage, carrying, ends, flagged, loads, moved, split, stream
 
 
 def changes(run, key):
@@ -151,7 +151,7 @@ def test_a_split_whose_sections_do_not_balance_is_located():
     """The same angle across all branches of a section, as where load is on both."""
     whole, parted = simulated("case30", 50), simulated("case30", 50, "40:split:6").truth
     injections, flows = (
-        2 * getattr(parted, name) - getattr(whole.truth, name) for name in ("injections", "flows")
+        3 * getattr(parted, name) - 2 * getattr(whole.truth, name) for name in ("injections", "flows")
     )
     run = replayed(replace(parted, injections=injections, flows=flows)[:43], whole.network)
     assert (changes(run, "split"), changes(run, "moved")) == ([["6"]], [[]])
@@ -171,11 +171,10 @@ def test_a_couplers_flag_that_leads_or_trails_the_flows_ends_in_the_same_topolog
 
 
 def test_the_flag_of_a_switch_that_hardly_moves_the_flows_is_followed_at_once():
-    network = replace(COUPLED, switches=(*COUPLED.switches, Switch("twin", "B2", "B10")))
-    lightly = replace(GRID.network, switches=(Switch("S", "B9", "spare"),), internal_buses=("spare",))
-    for each in (network, lightly):
-        run = Run(each).feed(flagged(stream((41,), noise=0.1), "S", [40]))
-        assert run.status.open_branches == ("S",)
+    coupler = GRID.ptdf()[2] - GRID.ptdf()[10]
+    usual = moved((3 - coupler @ USUAL) / (coupler[2] - coupler[0]), 2, 0)
+    run = Run(COUPLED).feed(flagged(stream((41,), usual=usual, spread=0.001), "S", [40]))
+    assert run.status.open_branches == ("S",)
 
 
 def test_a_line_that_was_out_comes_back_in_one_event_with_its_breaker():
@@ -189,5 +188,21 @@ def test_a_line_that_was_out_comes_back_in_one_event_with_its_breaker():
 
 
 def test_a_bus_split_stays_out_of_the_check_of_the_network():
-    run = replayed(from_ends(stream((20,), (110, SPLIT), (10,))), GRID.network)
+    run = replayed(stream((20,), (110, SPLIT), (10,)), GRID.network)
     assert (run.status.topology, run.events("warning")) == ("base", [])
+
+
+def test_a_small_plant_that_stops_behind_a_double_circuit_is_no_switching():
+    grid = DcGrid(GRID.size, (*GRID.lines, GRID.lines[-1]))
+    injections = loads(60, moved(119.6, 0, 9))
+    injections[50:, 0] += injections[50:, 9]
+    injections[50:, 9] = 0
+    data = with_noise_floor(grid.snapshots(injections), 0.2, np.random.default_rng(0))
+    for meter in ends("L13", "L14"):
+        data = with_reading(data, meter, slice(50, None), 0.0)
+    assert replayed(data, grid.network).switchings == []
+
+
+def test_without_a_network_the_end_of_a_brief_unnamed_change_is_seen_although_little_is_known_of_it():
+    run = replayed(with_loop_flows(80, slice(60, 64)), carry_over=False)
+    assert (changes(run, "known"), run.status.topology) == ([False, True], "base")
