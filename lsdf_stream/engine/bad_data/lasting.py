@@ -52,6 +52,9 @@ def wrong_from_the_start(model: Constraints, readings: Floats, sizes: Floats) ->
     rows, usual = slice(model.independent), median(readings)
     matrix, residuals = model.matrix[rows], median((model.matrix[rows] @ readings.T).T)
     weights = 1 / (_LEVEL_ERROR**2 * model.squares[rows] @ sizes**2 + 1e-30)
+    if isinstance(model, Kirchhoff):
+        # An unmetered load can unbalance its bus by any amount.
+        weights *= (abs(model.nodal) @ model.physics.metering.unfed_nodes == 0)[rows]
     information = weights @ model.squares[rows] + 1e-300
     silent = (usual == 0) & (np.arange(len(usual)) >= model.layout.inputs) & ~np.isnan(readings).all(axis=0)
     judged = isinstance(model, Kirchhoff) | (model.layout.other_end >= 0)

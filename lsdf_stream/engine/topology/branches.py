@@ -60,7 +60,7 @@ class BranchTest:
         self.zero_band = np.minimum(thresholds.OPEN_READING, _NOISIER_OPEN * own) + thresholds.OUTAGE * own
         idle = ends @ test.idle_noise
         level = np.maximum(thresholds.ALARM * idle, thresholds.OPEN_READING * (idle > 0)) + _NOTHING * sizes
-        self.idle_level = np.minimum(level, 2 * self.zero_band)
+        self.idle_level = np.minimum(level, 2 * np.maximum(self.zero_band, thresholds.OPEN_READING))
 
     def hints(self, filled: Filled, last: Floats) -> Flags:
         """Which snapshots of a block call for a closer look, although no residual is alarming."""
