@@ -139,6 +139,7 @@ def _calibrate(grid: Grid, first: list[Sample]) -> None:
         fault = "reversed" if meter in reverse else "frozen" if value else "dead"
         grid.report_meters(state.meters.convict(layout.meters[meter], fault, value))  # type: ignore[arg-type]
     if reverse or dead or frozen:
+        readings[:, [layout.position[name] for name in state.meters.stuck]] = np.nan
         usable = pipeline.prepared(grid, topology, readings)
         _first_topology(grid, check_network(grid, topology.identity, usable[same]), readings, same)
 

@@ -41,7 +41,7 @@ def tune(grid: Grid, topology: Topology) -> bool:
     if topology.count >= topology.carried_until:
         topology.prior, topology.unnamed = None, False
         grid.warn("unnamed", None)
-    if not grid.network and (topology.count >= topology.next_fit or topology.regression is None or drifted):
+    if not grid.network and (topology.count >= topology.next_fit or topology.regression is None):
         refit_regression(grid, topology)
     _restart(grid, topology, noise, history.segment()[-thresholds.STRETCH :])
     return drifted

@@ -113,7 +113,7 @@ def _likeliest(
     stale = _is_stale(readings[meters], last[meters], errors) & (test.noise.spread[meters] > 0)
     odds = np.where(stale, np.maximum(odds, _STALE_ODDS), odds).round(3)
     behind = np.where(ratios > (1 - 1e-6) * ratios.max(), 0, ratios.max() - ratios)
-    best = int(np.argmax(np.where(ratios > ratios.max() / 4, odds - behind, -np.inf)))
+    best = int(np.argmax(odds - behind))
     return [int(meters[best]), *second[best - len(readings) :][: best >= len(readings)].tolist()], float(
         errors[best]
     )

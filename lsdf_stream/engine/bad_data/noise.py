@@ -9,7 +9,7 @@ from scipy.special import chdtri
 from lsdf_stream.engine import thresholds
 from lsdf_stream.engine.bad_data.constraints import Constraints, Regression
 from lsdf_stream.engine.ingest.layout import Layout
-from lsdf_stream.model.arrays import Flags, Floats, median
+from lsdf_stream.model.arrays import Flags, Floats, median, scaled
 
 UNKNOWN_FLOWS = 0.25  # of its size, by which a flow strays while no regression predicts it
 _MEMORY = 100  # snapshots' worth of weight that earlier measurements of the noise keep
@@ -117,8 +117,9 @@ class Tally:
 def first_noise(model: Constraints, readings: Floats, same_topology: Flags) -> Noise:
     """From a grid's first snapshots, by medians, since any of them may be bad."""
     if (never := np.isnan(readings).all(axis=0)).any():
-        # Snapshot by snapshot, since medians do not keep the balances.
-        balances, readings = model.matrix[: model.independent], readings.copy()
+        # Snapshot by snapshot, since medians do not keep the balances. Those with no loss come first.
+        balances = scaled(model.matrix, rows=np.where(model.lossy, 1e-3, 1))[: model.independent]
+        readings = readings.copy()
         known = np.where(np.isnan(readings), median(readings), readings)
         readings[:, never] = [
             lsmr(balances[:, never], -balances @ z, atol=1e-10, btol=1e-10)[0] for z in known

@@ -80,7 +80,7 @@ def _by_angles(
             | matches & (alone | falls.exact[which])
             | (falls.exact & falls.abrupt)[which]
         )
-        ratios *= believed & (np.abs(lost) > least) | falls.exact[which] & alarmed | known[which]
+        ratios *= believed & (np.abs(lost) > least) | falls.exact[which] & alarmed
         if ratios.max() < thresholds.OUTAGE**2:
             break
         best = ratios > (1 - 1e-6) * ratios.max()
