@@ -164,7 +164,9 @@ def main():
         print(f"{'No test needs' if rule.test == NO_TEST else 'Survives'}: {rule}")
     for rule in (rule for rule, code in run.outcomes.items() if code == RAISED):
         print(f"Noticed by an error, not by an assertion: {rule}")
-    run.problems += [f"{rule} could not be tried" for rule, code in run.outcomes.items() if code > RAISED]
+    run.problems += [
+        f"{rule} could not be tried" for rule, code in run.outcomes.items() if code not in range(RAISED + 1)
+    ]
     counts = Counter(run.outcomes.values())
     print(
         f"{len(rules)} rules: without {counts[FAILED]} an assertion fails, without {counts[RAISED]} "

@@ -88,11 +88,11 @@ def test_without_a_network_one_balance_does_not_show_an_injection_to_be_reversed
     assert from_the_start(Stage(network=False), ["injection/B0"]) == [set(), set()]
 
 
-def test_a_meter_that_stands_still_between_two_noisy_ones_is_not_frozen():
+def test_a_meter_that_stands_still_between_a_noisy_loss_and_a_noisy_load_is_not_frozen():
     stage, rng = Stage(noise=2.0), np.random.default_rng(0)
     first, second = np.linalg.qr(rng.standard_normal((24, 2)))[0].T * 400
     readings = stage.centre + rng.normal(0, 0.05, (24, len(stage.centre)))
     readings[:, stage.layout.position["flow_to/L12"]] = stage.value(stage.centre, "flow_to/L12")
-    readings[:, stage.layout.position["flow_from/L12"]] += first
+    readings[:, [stage.layout.position[name] for name in ("flow_from/L12", "injection/B3")]] += first[:, None]
     readings[:, stage.layout.position["injection/B8"]] -= 0.4 * first + 0.9 * second
     assert frozen_meters(stage.test, readings) == []

@@ -110,7 +110,6 @@ def test_bounds_hold_for_an_hour_although_a_set_is_solved_at_every_snapshot():
         factors = run.feed(data[at : at + 4]).factors.select(["flow_from/L8"])
         inside.append(np.abs(misses(factors, data[at + 4 : at + 16])) <= factors.bounds)
     assert np.vstack(inside).mean() > 0.95
-    assert all(each.details["accepted"] for each in run.events("solve"))
 
 
 def test_minutes_of_a_fast_feed_give_no_bounds():
@@ -119,14 +118,19 @@ def test_minutes_of_a_fast_feed_give_no_bounds():
     assert np.isinf(replayed(replace(data, timestamps=times), GRID.network).factors.bounds).all()
 
 
-def test_the_factors_of_a_row_that_the_network_lacks_improve_with_every_routine_solve():
-    data = stream((40,), spread=0.3)
-    data = replace(
-        data, rows=(*data.rows, "flow_from/interface"), flows=np.c_[data.flows, data.flows[:, :3].sum(axis=1)]
-    )
-    run = Run(GRID.network, every_snapshots=4).feed(data[:32])
+def test_a_set_that_follows_a_wandering_offset_is_never_refused_for_its_errors_on_the_past():
+    run = Run(GRID.network, every_snapshots=16).feed(wandering(160, 0.05))
+    assert all(each.details["accepted"] for each in run.events("solve"))
+
+
+def test_routine_solves_follow_a_change_in_a_row_that_the_network_lacks():
+    data = stream((200,), spread=0.3)
+    change = 0.03 * (data.injections[:, 1] + 60) * (np.arange(200) >= 40)
+    flows = np.c_[data.flows, data.flows[:, :3].sum(axis=1) + change]
+    data = replace(data, rows=(*data.rows, "flow_from/interface"), flows=flows)
+    run = Run(GRID.network, every_snapshots=20, screening=False, detect_topology=False).feed(data)
     row = run.factors.select(["flow_from/interface"])
-    assert flow_error(row, data[32:]) < 1e-3 * data.flows[:, -1].std()
+    assert flow_error(row, data[-20:]) < 0.2 * np.abs(change[-20:]).mean()
 
 
 def test_one_unlucky_snapshot_refuses_no_set():

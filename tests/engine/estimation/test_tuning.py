@@ -36,7 +36,7 @@ def test_the_residuals_of_earlier_topologies_are_those_of_the_newest_impedances(
 
 @pytest.mark.parametrize(
     ("lines", "mw", "named"),
-    [(["L8"], 3.0, [["L8"]]), (["L0", "L4", "L9"], 2.0, [])],
+    [(["L8"], 3.0, [["L8"]]), (["L0", "L4", "L9"], 2.6, [])],
     ids=["tap", "voltages"],
 )
 def test_a_step_below_the_alarms_that_fills_a_stretch_is_named_if_it_is_across_one_branch(lines, mw, named):

@@ -1,5 +1,7 @@
 """One snapshot: bad meters, an outage, a closure, a split or a step."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -209,7 +211,9 @@ def test_two_branches_that_balanced_already_do_not_split_off():
 def test_a_split_that_new_voltages_could_mimic_needs_a_balance_too_good_for_chance(left, named):
     stage = Stage()
     slope = section(stage, stage.read(moved(1, 2, 0)) - stage.centre)
-    stage = Stage(usual=moved((22 - section(stage, stage.centre)) / slope, 2, 0), r_over_x=1.0)
+    stage = Stage(usual=moved((6 - section(stage, stage.centre)) / slope, 2, 0))
+    stage.model = replace(stage.model, voltage_steps=Stage(r_over_x=1.0).model.voltage_steps)
+    stage.with_noise()
     readings = left * stage.centre + (1 - left) * stage.read(grid=SPLIT)
     change = split_or_step(stage.branches, stage.model, stage.test.fill(readings[None]), stage.last)
     assert bool(change.split) == named

@@ -7,7 +7,7 @@ import pytest
 
 from lsdf_stream import Snapshots
 from lsdf_stream.model.network import Switch
-from tests.support.dc_grids import DcGrid, only_rows
+from tests.support.dc_grids import DcGrid, from_ends, only_rows
 from tests.support.learning import Run, replayed, with_noise_floor
 from tests.support.scenarios import assert_sums_are_those_of, simulated, with_reading
 from tests.support.stages import GRID, USUAL, Stage, carrying, ends, flagged, loads, moved, split, stream
@@ -183,7 +183,7 @@ def test_a_line_that_was_out_comes_back_in_one_event_with_its_breaker():
     network = replace(
         GRID.network, branches=tuple(lines), switches=(Switch("S", "B0", "bay"),), internal_buses=("bay",)
     )
-    run = replayed(flagged(stream((40,), (20, "L8"), (20,)), "S", range(44, 60)), network)
+    run = replayed(flagged(from_ends(stream((40,), (20, "L8"), (20,))), "S", range(44, 60)), network)
     assert (run.switchings[-1], run.status.open_branches) == (([], ["L8", "S"]), ())
 
 
