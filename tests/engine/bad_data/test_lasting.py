@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lsdf_stream.engine.bad_data.lasting import frozen_meters, wrong_from_the_start
-from tests.support.stages import FROM_ENDS, USUAL, Stage, ends, moved, without
+from tests.support.stages import FROM_ENDS, USUAL, Stage, carrying, ends, moved, without
 
 SWINGS = np.random.default_rng(0).normal(0, 20, 24)
 
@@ -96,3 +96,12 @@ def test_a_meter_that_stands_still_between_a_noisy_loss_and_a_noisy_load_is_not_
     readings[:, [stage.layout.position[name] for name in ("flow_from/L12", "injection/B3")]] += first[:, None]
     readings[:, stage.layout.position["injection/B8"]] -= 0.4 * first + 0.9 * second
     assert frozen_meters(stage.test, readings) == []
+
+
+def test_an_unmetered_load_does_not_make_a_meter_seem_dead():
+    """L9 is idle and has one meter. Unmetered injections at its ends look like a flow on it."""
+    usual = carrying(0, 9, 2, 6)
+    stage = Stage(usual=usual, rows=without("flow_to/L9"))
+    metering = stage.model.physics.metering
+    metering.unfed_nodes = np.isin(np.arange(len(usual)), metering.dc.nodes(["B2", "B6"]))
+    assert from_the_start(stage, off={"injection/B2": 60, "injection/B6": -60}) == [set(), set()]

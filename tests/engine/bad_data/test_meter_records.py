@@ -96,3 +96,12 @@ def test_absences_are_counted_alike_in_any_blocks():
         single.note_readings(row[None])
     assert whole.absent.tolist() == single.absent.tolist()
     assert whole.absent[-1] == 40
+
+
+def test_a_meter_that_stands_still_is_not_late_and_waits_to_be_named_as_frozen():
+    record = Record()
+    record.meters.previous[0] = 60
+    assert record.read(60, 60, stale=True) == [[], [(A, "frozen")]]
+    record.meters.previous[1] = 60
+    record.read(60, meter=1, stale=True)
+    assert record.meters.late == {}

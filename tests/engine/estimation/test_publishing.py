@@ -154,3 +154,16 @@ def test_on_independent_draws_the_offset_is_surer_than_the_latest_snapshots_coul
         np.abs(misses(run.factors, truth).mean(axis=0)).mean()
         < 0.6 * np.abs(noise[-256:].mean(axis=0)).mean()
     )
+
+
+def test_sums_that_an_old_fault_has_spoiled_do_not_replace_the_latest_snapshots():
+    data = wandering(500, 0.05)
+    data.flows[:200] += 0.05 * (data.injections[:200, [1]] + 60)
+    trusting = {"screening": False, "detect_topology": False, "drift_ratio": np.inf}
+    whole, fresh = (
+        flow_error(
+            Run(GRID.network, **trusting).feed(data[start:-5], behind=True).finish().factors, data[-5:]
+        )
+        for start in (0, 240)
+    )
+    assert whole < 1.1 * fresh

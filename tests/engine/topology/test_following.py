@@ -151,7 +151,7 @@ def test_a_split_whose_sections_do_not_balance_is_located():
     """The same angle across all branches of a section, as where load is on both."""
     whole, parted = simulated("case30", 50), simulated("case30", 50, "40:split:6").truth
     injections, flows = (
-        3 * getattr(parted, name) - 2 * getattr(whole.truth, name) for name in ("injections", "flows")
+        0.6 * getattr(parted, name) + 0.4 * getattr(whole.truth, name) for name in ("injections", "flows")
     )
     run = replayed(replace(parted, injections=injections, flows=flows)[:43], whole.network)
     assert (changes(run, "split"), changes(run, "moved")) == ([["6"]], [[]])
