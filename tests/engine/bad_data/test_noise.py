@@ -95,3 +95,12 @@ def test_a_feed_is_rounded_if_many_of_its_meters_are(rounded, wanted):
     readings[:, rounded] = np.round(2 * readings[:, rounded]) / 2
     readings[:4, 1] = -60 + np.arange(4) / 2
     assert first(stage, readings).resolution == wanted
+
+
+def test_without_a_network_the_whole_balance_is_measured_although_every_snapshot_lacks_a_flow():
+    stage, whole = Stage(network=False), Stage(network=False).model.independent - 1
+    readings = noisy(stage, 1000, 1.0)
+    readings[:, stage.layout.position["flow_to/L3"]] = np.nan
+    noise = measured(stage, readings, stage.model.touched(np.isnan(readings)))
+    true = Stage(network=False, noise=1.0).noise.variance[whole]
+    assert noise.variance[whole] == pytest.approx(true, rel=0.3)
