@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lsdf_stream.model.plain import solve_plain
-from lsdf_stream.model.ridge import Prior, solve_few, solve_ridge
+from lsdf_stream.model.ridge import Prior, solve_ridge
 from lsdf_stream.model.sums import Sums
 
 BUSES, ROWS = 6, 8
@@ -30,31 +30,25 @@ def summed(injections, flows):
     return sums
 
 
-def from_sums(injections, flows, prior, noise):
+def solve(injections, flows, prior, noise):
     return solve_ridge(summed(injections, flows), prior, noise)
 
 
-either_solver = pytest.mark.parametrize("solve", [from_sums, solve_few])
-
-
-@either_solver
-@pytest.mark.parametrize("prior", [sound(GUESS), Prior.loose(np.zeros_like(TRUTH))], ids=["sound", "loose"])
-def test_clean_and_rich_data_outvotes_the_prior(solve, prior):
+@pytest.mark.parametrize("prior", [sound(GUESS), Prior.of_nothing(ROWS, BUSES)], ids=["sound", "loose"])
+def test_clean_and_rich_data_outvotes_the_prior(prior):
     fit = solve(*drawn(15), prior, 1e-10)
     np.testing.assert_allclose(fit.factors, TRUTH, atol=1e-4)
     np.testing.assert_allclose(fit.offset, OFFSET, atol=1e-2)
 
 
-@either_solver
-def test_one_snapshot_keeps_the_prior_and_sets_the_offset(solve):
+def test_one_snapshot_keeps_the_prior_and_sets_the_offset():
     injections, flows = drawn(1)
     fit = solve(injections, flows, sound(GUESS), 0.01)
     np.testing.assert_allclose(fit.factors, GUESS, atol=1e-9)
     np.testing.assert_allclose(fit(injections), flows)
 
 
-@either_solver
-def test_a_bus_that_never_moved_keeps_the_priors_factors(solve):
+def test_a_bus_that_never_moved_keeps_the_priors_factors():
     fit = solve(*drawn(15, spread=np.array([0, 20, 20, 20, 20, 20])), sound(GUESS), 1e-10)
     np.testing.assert_allclose(fit.factors[:, 0], GUESS[:, 0], atol=1e-9)
     np.testing.assert_allclose(fit.factors[:, 1:], TRUTH[:, 1:], atol=1e-4)
@@ -68,18 +62,10 @@ def test_meter_noise_on_a_steady_bus_never_wears_the_prior_down(count):
     assert not fit.support.covers_change(np.array([1.0, -1, 0, 0, 0, 0]))
 
 
-@either_solver
-def test_a_row_that_the_prior_does_not_know_is_learned_from_the_data(solve):
+def test_a_row_that_the_prior_does_not_know_is_learned_from_the_data():
     known = np.arange(ROWS) > 0
     fit = solve(*drawn(40, noise=0.5), sound(TRUTH * known[:, None], rows=known), 0.75)
     np.testing.assert_allclose(fit.factors, TRUTH, atol=0.04)
-
-
-@pytest.mark.parametrize("prior", [sound(GUESS), Prior.loose(GUESS)], ids=["sound", "loose"])
-def test_a_few_snapshots_give_nearly_the_same_fit_with_and_without_sums(prior):
-    injections, flows = drawn(4, noise=0.1)
-    direct, by_sums = (solve(injections, flows, prior, 0.03) for solve in (solve_few, from_sums))
-    assert np.linalg.norm(direct.factors - by_sums.factors) < 0.05 * np.linalg.norm(by_sums.factors - GUESS)
 
 
 def test_solving_changes_neither_sums_nor_prior_nor_snapshots():
@@ -89,5 +75,4 @@ def test_solving_changes_neither_sums_nor_prior_nor_snapshots():
     before = deepcopy(given)
     solve_plain(sums)
     solve_ridge(sums, prior, 0.03)
-    solve_few(injections, flows, prior, 0.03)
     np.testing.assert_equal(given, before)

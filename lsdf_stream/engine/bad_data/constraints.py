@@ -75,6 +75,11 @@ class Constraints:
         """What each constraint counts for in an estimate, where a whole one has errors of its own."""
         return 1.0
 
+    @property
+    def is_young(self) -> bool:
+        """Whether it has seen too few snapshots to tell the injections apart."""
+        return False
+
     @cached_property
     def metered(self) -> Flags:
         return np.asarray(np.diff(self.averaging.indptr) > 0)
@@ -141,6 +146,10 @@ class Regression(Constraints):
 
     factors: Floats | None
     support: Support | None
+
+    @property
+    def is_young(self) -> bool:
+        return self.support is None or self.support.weight < self.layout.inputs
 
     @property
     def worth(self) -> Floats:

@@ -113,6 +113,9 @@ class ResidualTest:
         vague = (_VAGUE * self.noise.spread[meters] + thresholds.NEGLIGIBLE * self.meter_sizes[meters]) ** 2
         normal += sparse.diags_array(1 / (vague + 1e-12) + 1e-12 * normal.diagonal())
         steps = -spsolve(normal, weighted @ (root[constraint] * residuals[at, constraint]))
+        if model.is_young:
+            # The balance alone would let a missing injection take up another's gross error.
+            steps = np.clip(steps, *np.outer([-1, 1], thresholds.OUTAGE * np.sqrt(vague)))
         # A junction has never moved, and least squares would give it huge factors for moving by a hair.
         steps *= (self.noise.spread[meters] > 0) | (steps**2 > thresholds.OUTAGE**2 * vague)
         residuals[at, constraint] += steps @ signatures

@@ -153,6 +153,7 @@ def anchor(evidence: Evidence, correction: Correction) -> tuple[Factors, Tangent
     point = tangent = None
     if physics:
         now = tracking.level(segment, correction.input_gain)
+        now = np.r_[sums.mean_injection, sums.mean_flow] if sums and not correction.input_gain else now
         point = linearise(physics, layout, now, evidence.history.recent()[0], correction.input_gain)
         tangent = Tangent(physics.metering, point)
     factors = Factors(

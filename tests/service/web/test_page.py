@@ -62,7 +62,11 @@ def test_the_page_follows_a_grid_through_its_life_without_a_reload(page):
         expect(page.locator("#rejected")).to_have_text("3 too large")
         expect(page.locator("#branches li span").first).to_have_text(view().status.worst_branches[0][0])
         expect(page.locator("#chart .event text").first).to_have_text("4 opened")
-        lsdf, ptdf = (page.locator(f"#chart path.{model}").bounding_box() for model in ("lsdf", "ptdf"))
+        # In one step, since the page draws its chart anew at each poll.
+        lsdf, ptdf = page.evaluate(
+            "['lsdf', 'ptdf'].map(model =>"
+            " document.querySelector(`#chart path.${model}`).getBoundingClientRect().toJSON())"
+        )
         assert lsdf["width"] > 300
         assert lsdf["y"] + lsdf["height"] > ptdf["y"] + ptdf["height"]
         board.post(view(factors=None, invalidated="4 opened"))
