@@ -61,7 +61,9 @@ def test_short_outages_leave_a_lossy_grids_factors_as_if_they_had_never_come(net
     grid, other = simulated(case, 420, *events, noise=noise), unseen(case)
     disturbed, calm = (replayed(data, network_of(grid)) for data in (grid.measured, grid.measured[base]))
     assert_sums_are_those_of(disturbed.learner, grid.measured[base])
-    assert flow_error(disturbed.factors, other) < 1.02 * flow_error(calm.factors, other)
+    # With a network, the noisy snapshots of the outages go into the impedances too.
+    chance = 0.05 if noise and network_of(grid) else 0.02
+    assert flow_error(disturbed.factors, other) == pytest.approx(flow_error(calm.factors, other), rel=chance)
 
 
 def test_a_flapping_breaker_causes_no_flood_of_solves(network_of):

@@ -85,3 +85,10 @@ def test_a_plant_that_stops_and_starts_behind_its_own_branch_is_no_switching(net
     run = replayed(data, network_of(grid))
     assert (run.switchings, run.status.suspect_meters) == ([], {})
     assert_sums_are_those_of(run.learner, data)
+
+
+def test_an_open_branch_that_reads_zero_and_then_flickers_costs_no_snapshot():
+    grid = simulated("case30", 300, "150:open:line_5", noise=0.01)
+    data = with_reading(grid.measured, "flow_from/line_5", slice(250, 256), 0.1)
+    run = replayed(data, grid.network)
+    assert (run.switchings, run.status.learned) == ([(["line_5"], [])], 300)

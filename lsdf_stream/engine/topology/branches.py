@@ -58,8 +58,15 @@ class BranchTest:
         # That the other meters know little of a flow does not make its own meters noisy.
         own = np.minimum(self.noise, _NOISIEST * test.relative_noise * sizes)
         self.zero_band = np.minimum(thresholds.OPEN_READING, _NOISIER_OPEN * own) + thresholds.OUTAGE * own
-        idle = ends @ test.idle_noise
-        level = np.maximum(thresholds.ALARM * idle, thresholds.OPEN_READING * (idle > 0)) + _NOTHING * sizes
+        # On a noisy feed, an open branch that has read zero so far may yet flicker.
+        idle, flicker = (
+            ends @ test.idle_noise,
+            min(thresholds.OPEN_READING, thresholds.ALARM * np.median(own)),
+        )
+        level = (
+            np.maximum(thresholds.ALARM * idle, np.where(idle > 0, thresholds.OPEN_READING, flicker))
+            + _NOTHING * sizes
+        )
         self.idle_level = np.minimum(level, 2 * np.maximum(self.zero_band, thresholds.OPEN_READING))
 
     def hints(self, filled: Filled, last: Floats) -> Flags:
