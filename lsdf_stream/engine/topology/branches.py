@@ -59,10 +59,8 @@ class BranchTest:
         own = np.minimum(self.noise, _NOISIEST * test.relative_noise * sizes)
         self.zero_band = np.minimum(thresholds.OPEN_READING, _NOISIER_OPEN * own) + thresholds.OUTAGE * own
         # On a noisy feed, an open branch that has read zero so far may yet flicker.
-        idle, flicker = (
-            ends @ test.idle_noise,
-            min(thresholds.OPEN_READING, thresholds.ALARM * np.median(own)),
-        )
+        flicker = min(thresholds.OPEN_READING, thresholds.ALARM * np.median(own))
+        idle = ends @ test.idle_noise
         level = (
             np.maximum(thresholds.ALARM * idle, np.where(idle > 0, thresholds.OPEN_READING, flicker))
             + _NOTHING * sizes

@@ -25,7 +25,7 @@ def falls(stage, line, readings):
 
 @pytest.mark.parametrize(("idle", "least"), [(0.0, 0.01), (0.3, 1.8), (5.0, 4.1)])
 def test_an_open_branch_carries_power_above_its_noise_and_no_noise_hides_much(idle, least):
-    stage = Stage(out=["L9"], idle=idle)
+    stage = Stage(out=["L9"], idle=idle, noise=0.2 if idle else 1e-4)
     assert (carries(stage, "L9", 0.9 * least * bool(idle)), carries(stage, "L9", 1.2 * least)) == (
         False,
         True,
@@ -79,7 +79,7 @@ def test_sound_snapshots_call_for_no_look():
 
 
 def test_a_little_power_on_an_open_branch_calls_for_a_look():
-    stage = Stage(out=["L9"])
+    stage = Stage(out=["L9"], noise=0.02)
     assert stage.hinted(stage.read(wrong=reading("L9", 0.5)))
 
 
