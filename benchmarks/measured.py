@@ -66,7 +66,7 @@ def rows(folders, options):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, nargs="?", default=Path("../shared/data/measured"))
+    parser.add_argument("folder", type=Path)
     parser.add_argument("--sets", nargs="+", help="only the folders with these names")
     parser.add_argument("--snapshots", type=int, default=3000, help="the first so many of each set")
     parser.add_argument("--no-network", action="store_true")

@@ -51,6 +51,11 @@ def test_the_examples_on_files_run(tmp_path, monkeypatch):
     assert names["flows"].shape == (372,)
 
 
+def test_the_example_of_operation_runs(capsys):
+    exec("".join(blocks("docs/simulate.md", "python")), {})
+    assert capsys.readouterr().out.split() == ["288", "160", "80"]
+
+
 def test_the_example_of_a_trip_names_the_line(tmp_path):
     run_shell("docs/topology.md", tmp_path)
     assert (tmp_path / "trip/events.jsonl").read_text().count('"topology_change", "grid"') == 2

@@ -39,6 +39,11 @@ def test_the_clients_examples_run(address, capsys):
     assert "Using version" in capsys.readouterr().out
 
 
+def test_the_readmes_example_runs(address, capsys):
+    exec(examples("../README.md", "python", address), {})
+    assert 0 < abs(float(capsys.readouterr().out)) < 50
+
+
 def test_the_examples_of_questions_run(address, capsys):
     exec(examples("questions.md", "python", address), names := {})
     assert names["worst"].loading > names["worst"].loading_before
