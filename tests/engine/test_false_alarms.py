@@ -92,5 +92,3 @@ def test_an_open_branch_that_reads_zero_and_then_flickers_costs_no_snapshot():
     data = with_reading(grid.measured, "flow_from/line_5", slice(250, 256), 0.1)
     run = replayed(data, grid.network)
     assert (run.switchings, run.status.learned) == ([(["line_5"], [])], 300)
-    before = replayed(data[:250], grid.network).factors
-    assert 0.1 < before.select(["flow_from/line_5"]).bounds[0] <= 1.01

@@ -160,12 +160,11 @@ def _bounds(grid: Grid, topology: Topology) -> Floats:
     if topology.prior and grid.state.remembered and (before := grid.state.remembered[-1]).layout is layout:
         moved = layout.split(topology.noise.centre - before.noise.centre)[1]
         bounds = np.hypot(bounds, _CARRIED_ERROR * moved * SETTLED_AT / max(topology.distinct, SETTLED_AT))
-    # An open branch that has read zero so far may carry as much as it takes to show that it has closed.
-    branches = grid.branch_test(topology)
-    unnoticed = layout.split(branches.idle_level @ branches.ends.astype(bool))[1]
-    noise = layout.split(topology.idle_noise)[1]
-    idle = np.where(noise > 0, Z_99 * noise, unnoticed) + 1e-9
-    return np.where(grid.open_rows(topology) & np.isfinite(bounds), idle, bounds)
+    return np.where(
+        grid.open_rows(topology) & np.isfinite(bounds),
+        Z_99 * layout.split(topology.idle_noise)[1] + 1e-9,
+        bounds,
+    )
 
 
 def _retired(grid: Grid, topology: Topology) -> frozenset[str]:
