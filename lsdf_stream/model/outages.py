@@ -11,7 +11,6 @@ from lsdf_stream.errors import InputError, IslandingError, UnsupportedError
 from lsdf_stream.model.answers import Answer, Basis, weakest
 from lsdf_stream.model.arrays import Flags, Floats
 from lsdf_stream.model.contingency import Contingency
-from lsdf_stream.model.dc import DcModel
 from lsdf_stream.model.learned_network import LearnedNetwork
 from lsdf_stream.model.prediction import State, state_of
 from lsdf_stream.model.rows import FROM, TO, branch_of
@@ -26,16 +25,6 @@ Ends = tuple[str, str] | Mapping[str, tuple[str, str]]
 
 # A branch that carries this much of a transfer between its own ends has no path in parallel.
 _ONLY_PATH = 1e-3
-
-
-def outage_shares(dc: DcModel, branch: int) -> Floats | None:
-    """What each branch takes over of this one's flow. None if it is the only path between its ends."""
-    response = dc.flows(dc.incidence[[branch]].toarray().T)[:, 0]
-    if abs(1 - response[branch]) < _ONLY_PATH and dc.splits_without(branch):
-        return None
-    shares = response / (1 - response[branch])
-    shares[branch] = -1
-    return np.asarray(shares)
 
 
 def post_outage_flows(

@@ -18,7 +18,7 @@ LEAST_SHARE = 0.02  # of a change in flow: what voltages add to the error of any
 _SPILL = 0.05  # of the power moved: a branch that takes none of it errs as if it took this much
 _BEYOND_DC = 0.5  # the standard error of what losses and the data add to the DC model's answer
 _OPTIMISM = 2.0  # a fit takes its errors for noise, but voltages make part of them last
-_FILE_SPREAD = 0.1  # of log x
+FILE_SPREAD = 0.1  # of log x: what a network file is taken to be off by
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class Uncertainty:
 
     def widened(self, in_file: Flags) -> "Uncertainty":
         """A fit's errors as large as they prove to be. Learning makes no x less sure than the file had it."""
-        most = np.where(in_file, _FILE_SPREAD / (self.spread + 1e-300), np.inf)
+        most = np.where(in_file, FILE_SPREAD / (self.spread + 1e-300), np.inf)
         return replace(self, draws=self.draws * most.clip(1, _OPTIMISM))
 
     def bounds(self, dc: DcModel, flows: Floats, moved: float) -> Floats:

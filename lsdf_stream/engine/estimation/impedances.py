@@ -13,9 +13,9 @@ from lsdf_stream.model.parameters import Parameters
 from lsdf_stream.model.physics import Physics
 from lsdf_stream.model.reactances import LoopSums, fit_reactances, hourly_swings
 from lsdf_stream.model.resistances import LossSums
+from lsdf_stream.model.uncertainty import FILE_SPREAD
 
-_FILE_SPREAD = 0.1  # of log x: what a network file is taken to be off by
-_GUESS_SPREAD = 1.0  # the same for a branch that has no impedance
+_GUESS_SPREAD = 1.0  # of log x, for a branch that has no impedance
 _KNOWN_SPREAD = 1e-3  # for the degrees of a phase shifter
 _GROWTH = 1.25  # a fit changes little until its sums have grown, so the cost of fitting fades away
 _LONGEST_WAIT = 1024  # snapshots between fits
@@ -96,7 +96,7 @@ class Impedances:
         """Score the present values on a stretch, and fit anew. Returns the typical change in log x."""
         network, before = metering.dc.network, self.reactances
         spread = _spread(network)
-        if (spread == _FILE_SPREAD).all():
+        if (spread == FILE_SPREAD).all():
             both = Physics(metering, self.resistances, self.reactances), self._file(metering)
             errors = [np.abs(np.diff(each.residuals(inputs, flows), axis=0)).sum() for each in both]
             self.scores = _SCORE_MEMORY * self.scores + np.array(errors, dtype=np.float32)
@@ -111,7 +111,7 @@ class Impedances:
         given = np.array([branch.r_pu is not None for branch in network.branches])
         guess = self.losses.usual_ratio(self.reactances) * np.abs(self.reactances)
         prior = np.where(given, network.resistances * self.lossy, guess)
-        width = 1.5 * np.where(given, _FILE_SPREAD, _GUESS_SPREAD) * np.abs(prior) + 1e-4
+        width = 1.5 * np.where(given, FILE_SPREAD, _GUESS_SPREAD) * np.abs(prior) + 1e-4
         self.resistances, self.r_error = self.losses.fit(prior, width)
         self.fits += 1
         self.next_fit = min(int(self.count * _GROWTH), self.count + _LONGEST_WAIT)
@@ -122,7 +122,7 @@ class Impedances:
         multiples = self.reactances / network.reactances
         off = np.abs(np.log(multiples))
         wrong = (off > np.log(thresholds.WRONG_REACTANCE) + 3 * self.x_error) & (
-            _spread(network) == _FILE_SPREAD
+            _spread(network) == FILE_SPREAD
         )
         return {network.branches[k].id: float(multiples[k]) for k in np.flatnonzero(wrong & self.in_use)}
 
@@ -138,7 +138,7 @@ class Impedances:
 
 
 def _spread(network: Network) -> Floats:
-    return np.array([_FILE_SPREAD if branch.x_pu else _GUESS_SPREAD for branch in network.branches])
+    return np.array([FILE_SPREAD if branch.x_pu else _GUESS_SPREAD for branch in network.branches])
 
 
 def _twice(by_branch: Floats, for_shifts: float) -> Floats:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from lsdf_stream.engine import tuning
 from lsdf_stream.engine.estimation import publishing
 from lsdf_stream.engine.grid import Grid
-from lsdf_stream.engine.ingest.network_check import AGAIN_AT, adopt_ids, check_network
+from lsdf_stream.engine.ingest.network_check import AGAIN_AT, adopt_ids, check_network, wiring
 from lsdf_stream.engine.state import format_1
 from lsdf_stream.engine.state.codec import Arrays, Decoder, Encoder
 from lsdf_stream.engine.state.grid_state import GridState
@@ -74,5 +74,5 @@ def _meet_new_network(grid: Grid, *, rewired: bool) -> None:
 
 def _digests(network: Network | None) -> list[str]:
     """Of how the branches are wired, and of all else: a corrected copy holds ratings and names too."""
-    wiring = network and ([(b.id, b.from_bus, b.to_bus) for b in network.branches], network.joined)
-    return [sha256(msgspec.json.encode(each, enc_hook=float)).hexdigest() for each in (wiring, network)]
+    wired = network and (wiring(network), network.joined)
+    return [sha256(msgspec.json.encode(each, enc_hook=float)).hexdigest() for each in (wired, network)]

@@ -121,10 +121,10 @@ def _cut_off(branches: BranchTest, model: Kirchhoff, falls: Falls, filled: Fille
 def _by_prediction(branches: BranchTest, falls: Falls, filled: Filled, alarmed: bool) -> Flags:
     """With no network, an open branch is one that reads nothing although the regression expects a flow."""
     model, weights = branches.model, 1 / branches.test.variances(filled.deviations)[0]
-    information = weights @ model.steps.power(2)
-    lost = -branches.evidence(filled.residuals[0], weights) / information / np.diff(model.averaging.indptr)
+    evidence, information = branches.evidence(filled.residuals[0], weights), weights @ model.steps.power(2)
+    lost = -evidence / information / np.diff(model.averaging.indptr)
     gone = np.abs(lost) > thresholds.OUTAGE * np.abs(falls.flows) + branches.zero_band * ~falls.exact
-    significant = branches.evidence(filled.residuals[0], weights) ** 2 > thresholds.OUTAGE**2 * information
+    significant = evidence**2 > thresholds.OUTAGE**2 * information
     # No branch takes over more than the open one carried, but a closure can take all of a neighbour's flow.
     largest = np.abs(lost) > thresholds.EXPLAINS * np.abs(filled.residuals[0, model.dependent]).max()
     largest &= not branches.carrying(falls.flows).any()
