@@ -23,9 +23,6 @@ if TYPE_CHECKING:
 Ends = tuple[str, str] | Mapping[str, tuple[str, str]]
 """A branch's from and to buses, or those of several branches by their ids."""
 
-# A branch that carries this much of a transfer between its own ends has no path in parallel.
-_ONLY_PATH = 1e-3
-
 
 def post_outage_flows(
     factors: "FactorSet", state: State, outage: Contingency, ends: Ends | None, extrapolate: bool
